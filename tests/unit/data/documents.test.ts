@@ -1,0 +1,115 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { gzipSync } from "node:zlib";
+import { parquetWriteBuffer } from "hyparquet-writer";
+import { describe, expect, test } from "vitest";
+import { InputError } from "../../../src/core/errors.js";
+import type { Reading } from "../../../src/data/documents/document.js";
+import { readDocuments } from "../../../src/data/documents/read.js";
+import { scratchFolders } from "../../support/scratch.js";
+
+const scratch = scratchFolders();
+
+function read(name: string, content: string | Uint8Array, bytes = 1e6, seed = 0): Promise<Reading> {
+  const path = join(scratch(), name);
+  writeFileSync(path, content);
+  return readDocuments(path, "data.calibration", { bytes, seed });
+}
+
+function parquet(name: string, data: (string | null)[]): Uint8Array {
+  return new Uint8Array(parquetWriteBuffer({ columnData: [{ name, data, type: "STRING" }], rowGroupSize: 500 }));
+}
+
+function texts({ documents }: Reading): string[] {
+  return documents.flatMap((document) => ("text" in document ? document.text : []));
+}
+
+describe("formats", () => {
+  test("plain text is one document, whichever system saved it", async () => {
+    expect(texts(await read("a.txt", Buffer.from("\uFEFFone\r\n\r\ntwo", "utf16le")))).toEqual(["one\n\ntwo"]);
+  });
+
+  test("JSON Lines may have a byte-order mark, blank lines, CRLF and null text", async () => {
+    const reading = await read("a.jsonl", '\uFEFF{"text": "a"}\r\n\r\n \n{"text": null}\n{"id": 1, "text": "b\u2028"}');
+    expect([texts(reading), reading.skipped, reading.fraction]).toEqual([["a", "b\u2028"], 1, 1]);
+  });
+
+  test("messages keep the fields that templates read", async () => {
+    const line = JSON.stringify({ messages: [{ role: "assistant", content: null, name: null, tool_calls: [{}] }] });
+    const [document] = (await read("a.jsonl", line)).documents;
+    expect(document).toHaveProperty("messages", [{ role: "assistant", content: "", tool_calls: [{}] }]);
+  });
+
+  test("Parquet is known by its first bytes", async () => {
+    const reading = await read("train-00000", parquet("text", ["a", null, "é"]));
+    expect([texts(reading), reading.skipped, reading.fraction]).toEqual([["a", "é"], 1, 1]);
+  });
+});
+
+describe("refusals", () => {
+  const cases: [string, string | Uint8Array, RegExp][] = [
+    ["empty.txt", "", /is empty. Set data.calibration/],
+    ["blank.txt", "\n \r\n\t\n", /has no text/],
+    ["blank.jsonl", '\n\n{"text": ""}\n', /has no text/],
+    ["blank.parquet", parquet("text", ["", null]), /has no text/],
+    ["image.png", Buffer.from([0x89, 0x50, 0x4e, 0x47, 0, 0, 0, 13]), /binary/],
+    ["packed.jsonl.gz", gzipSync("{}"), /gzip. Unpack/],
+    ["pointer.parquet", "version https://git-lfs.github.com/spec/v1\n", /git lfs pull/],
+    ["table.csv", "text\na\n", /does not read/],
+    ["array.json", '[{"text": "a"}]', /line 1 starts a JSON array/],
+    ["broken.jsonl", '{"text": "a"}\n\n{"text": ', /broken.jsonl, line 3 is not valid JSON/],
+    ["fields.jsonl", '{"prompt": "a", "id": 1}', /line 1 has no "text" or "messages" field \(found: "prompt", "id"\)/],
+    ["number.jsonl", '{"text": 1}', /"text" is not a string/],
+    ["string.jsonl", '"a"', /is not an object/],
+    ["turns.jsonl", '{"messages": [{"from": "human", "value": "a"}]}', /message 1 needs.*found: from, value/],
+    ["fields.parquet", parquet("body", ["a"]), /found: "body"/],
+    ["cut.parquet", parquet("text", ["a"]).subarray(0, 30), /as Parquet.*cut off/],
+  ];
+  test.each(cases)("%s", async (name, content, message) => {
+    const reading = read(name, content);
+    await expect(reading).rejects.toThrow(InputError);
+    await expect(reading).rejects.toThrow(message);
+  });
+
+  test("a missing file and a folder", async () => {
+    const limit = { bytes: 1e6, seed: 0 };
+    await expect(readDocuments(join(scratch(), "a.txt"), "data.evaluation", limit)).rejects.toThrow(
+      /does not exist. Set data.evaluation/,
+    );
+    await expect(readDocuments(scratch(), "data.evaluation", limit)).rejects.toThrow(/is a folder/);
+  });
+});
+
+describe("past the size limit", () => {
+  const lines = Array.from({ length: 10_000 }, (_, i) => `第${i}行 🌍🌍🌍`);
+
+  test.each([
+    ["a.txt", lines.join(" ")],
+    ["a.jsonl", lines.map((text) => JSON.stringify({ text })).join("\n")],
+    ["a.parquet", parquet("text", lines)],
+  ])("a seeded part of %s is read, from all over it", async (name, content) => {
+    const [first, again, other] = await Promise.all([0, 0, 1].map((seed) => read(name, content, 20_000, seed)));
+    const numbers = [
+      ...texts(first)
+        .join("|")
+        .matchAll(/第(\d+)行/g),
+    ].map((match) => Number(match[1]));
+    expect(first.fraction).toBeLessThan(0.15);
+    expect(numbers.length / lines.length).toBeCloseTo(first.fraction, 1);
+    expect(new Set(numbers).size).toBe(numbers.length);
+    expect(new Set(numbers.map((number) => Math.floor(number / 500))).size).toBe(20);
+    expect(texts(again)).toEqual(texts(first));
+    expect(texts(other)).not.toEqual(texts(first));
+  });
+
+  test("lines longer than a part are read whole, and once", async () => {
+    const long = ["a", "b", "c"].map((letter) => letter.repeat(5000));
+    const found = texts(await read("a.jsonl", long.map((text) => JSON.stringify({ text })).join("\n"), 10_000));
+    expect(found).toContain(long[0]);
+    expect(found).toEqual(long.filter((text) => found.includes(text)));
+  });
+
+  test("UTF-16 is refused", async () => {
+    await expect(read("a.txt", Buffer.from(`\uFEFF${lines}`, "utf16le"), 1000)).rejects.toThrow(/Save it as UTF-8/);
+  });
+});
