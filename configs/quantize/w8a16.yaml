@@ -1,0 +1,2 @@
+# 8-bit integer weights, 16-bit activations.
+scheme: w8a16

@@ -1,0 +1,42 @@
+import { dirname, join } from "node:path";
+import type { Command } from "commander";
+import { formatPlan, formatRun } from "../report/terminal.js";
+import type { RunReport } from "../report/types.js";
+import { watch } from "./watch.js";
+
+const EXAMPLE = `
+Example:
+  mtcli compress model=./SmolLM2-135M output=out 'modes=[quantize]' quantize.scheme=w4a16 \\
+    data.calibration=train.txt 'export=[hf,onnx]'
+
+Run the same command again to resume it.`;
+
+export function addCompress(program: Command): void {
+  program
+    .command("compress")
+    .description("apply modes to a model, export it, and check the exports against the original")
+    .argument("[key=value...]", "config keys, which override the file's")
+    .option("--config <file>", "a YAML or JSON config")
+    .addHelpText("after", EXAMPLE)
+    .action(run);
+}
+
+async function run(overrides: string[], { config: configFile }: { config?: string }): Promise<void> {
+  const { compress, REPORT_FILE } = await import("../pipeline/compress.js");
+  const { FidelityGateError } = await import("../pipeline/gate.js");
+  const show = (report: RunReport): void => {
+    const output = dirname(Object.values(report.exports)[0].path);
+    process.stdout.write(formatRun(report, join(output, REPORT_FILE)));
+  };
+  try {
+    const report = await watch(
+      (monitor, print) =>
+        compress({}, { ...monitor, configFile, overrides, onPlan: (plan) => print(formatPlan(plan)) }),
+      "Stopped. Run the same command to resume from the last finished block.",
+    );
+    show(report);
+  } catch (error) {
+    if (error instanceof FidelityGateError) show(error.report);
+    throw error;
+  }
+}

@@ -1,0 +1,57 @@
+import { mkdir } from "node:fs/promises";
+import { dirname } from "node:path";
+import type { Command } from "commander";
+import { InputError, messageOf } from "../core/errors.js";
+import { statIfThere, writeWhole } from "../core/files.js";
+import { formatJson, readJsonObject } from "../core/json.js";
+import type { FidelityOptions } from "../pipeline/fidelity.js";
+import { gateOf } from "../pipeline/gate.js";
+import { formatFidelity } from "../report/terminal.js";
+import { deviceOption, EXIT, integerFrom, MODEL_HELP, numberFrom } from "./options.js";
+import { watch } from "./watch.js";
+
+export function addFidelity(program: Command): void {
+  program
+    .command("fidelity")
+    .description("measure how closely a candidate follows a base model")
+    .requiredOption("--base <model>", MODEL_HELP)
+    .requiredOption("--candidate <model>", "likewise")
+    .option("--data <file>", "text, JSON Lines or Parquet (default: text that the base model writes)")
+    .option("--output <file>", "also write the report, as JSON")
+    .option("--num-prompts <n>", "how many windows of the text to score (default: 16)", integerFrom(1))
+    .option("--seq-len <n>", "tokens in each (default: 512)", integerFrom(2))
+    .option("--max-new-tokens <n>", "how far the base model continues each (default: 64)", integerFrom(0))
+    .option("--max-kl <kl>", "exit with status 3 if the overall KL is higher", numberFrom(0))
+    .option("--seed <n>", "for sampled text and the intervals (default: 0)", integerFrom(0))
+    .addOption(deviceOption())
+    .action(run);
+}
+
+/** Only an earlier report is written over. */
+async function prepareOutput(path: string): Promise<void> {
+  if (await statIfThere(path)) {
+    const old = await readJsonObject(path).catch(() => undefined);
+    if (!(old?.format_version && old.overall)) {
+      throw new InputError(
+        `${path} is there already, and is not a fidelity report of mtcli's. Choose another --output.`,
+      );
+    }
+  }
+  await mkdir(dirname(path), { recursive: true }).catch((error) => {
+    throw new InputError(`Cannot write ${path} (${messageOf(error)}). Choose another --output.`);
+  });
+}
+
+async function run({
+  output,
+  maxKl,
+  ...options
+}: FidelityOptions & { output?: string; maxKl?: number }): Promise<void> {
+  const { checkFidelity } = await import("../pipeline/fidelity.js");
+  if (output) await prepareOutput(output);
+  const report = await watch((monitor) => checkFidelity({ ...options, ...monitor }));
+  const gate = gateOf([report], maxKl);
+  process.stdout.write(formatFidelity(report, gate));
+  if (output) await writeWhole(output, formatJson(report));
+  if (gate?.passed === false) process.exitCode = EXIT.gateFailed;
+}

@@ -1,0 +1,41 @@
+import type { Command } from "commander";
+import type { GenerateOptions, LoadOptions } from "../pipeline/load.js";
+import { deviceOption, integerFrom, MODEL_HELP, numberFrom } from "./options.js";
+import { watch } from "./watch.js";
+
+export function addGenerate(program: Command): void {
+  program
+    .command("generate")
+    .description("continue a prompt, greedily unless a temperature is given")
+    .argument("<model>", MODEL_HELP)
+    .requiredOption("--prompt <text>", "the text to continue")
+    .option("--chat", "send the prompt as a user's turn, and print only the answer")
+    .option("--max-new-tokens <n>", "(default: 128)", integerFrom(0))
+    .option("--temperature <t>", "(default: 0)", numberFrom(0))
+    .option("--seed <n>", "(default: 0)", integerFrom(0))
+    .addOption(deviceOption())
+    .action(run);
+}
+
+async function run(
+  path: string,
+  options: GenerateOptions & LoadOptions & { prompt: string; chat?: boolean },
+): Promise<void> {
+  const { load } = await import("../pipeline/load.js");
+  const { prompt, chat, device } = options;
+  await watch(async (monitor) => {
+    const model = await load(path, { ...monitor, device });
+    try {
+      // Held back until the first token, so that a prompt that is refused is not printed.
+      let pending = chat ? "" : prompt;
+      const input = chat ? [{ role: "user", content: prompt }] : prompt;
+      for await (const { text } of model.generate(input, { ...options, signal: monitor.signal })) {
+        process.stdout.write(pending + text);
+        pending = "";
+      }
+      process.stdout.write(`${pending}\n`);
+    } finally {
+      await model.close();
+    }
+  });
+}

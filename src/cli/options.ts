@@ -1,0 +1,24 @@
+import { InvalidArgumentError, Option } from "commander";
+import { DEVICES } from "../backends/device.js";
+
+export const EXIT = { done: 0, failed: 1, badInput: 2, gateFailed: 3 } as const;
+
+export const MODEL_HELP = "a Hugging Face folder, an ONNX export, or hf://org/name";
+
+export function numberFrom(least: number): (text: string) => number {
+  return (text) => {
+    if (text.trim() && Number.isFinite(Number(text)) && Number(text) >= least) return Number(text);
+    throw new InvalidArgumentError(`Give a number, ${least} or more.`);
+  };
+}
+
+export function integerFrom(least: number): (text: string) => number {
+  return (text) => {
+    if (text.trim() && Number.isInteger(Number(text)) && Number(text) >= least) return Number(text);
+    throw new InvalidArgumentError(`Give a whole number, ${least} or more.`);
+  };
+}
+
+export function deviceOption(): Option {
+  return new Option("--device <device>", "where to compute").choices(DEVICES).default("auto");
+}

@@ -1,0 +1,103 @@
+import { homedir } from "node:os";
+import { z } from "zod";
+import { DEVICES } from "../backends/device.js";
+import { ConfigError } from "../core/errors.js";
+import type { JsonObject } from "../core/json.js";
+import { EXPORTERS, type ExportFormat } from "../formats/exporters.js";
+import type { Mode } from "../modes/mode.js";
+import { modeNamed, registeredModes } from "../modes/registry.js";
+import { validate } from "./validate.js";
+
+/** A shell expands `~` only at the start of a word, so not in `model=~/x`. A folder named 2024 arrives as a number. */
+const path = z
+  .preprocess((value) => (typeof value === "number" ? String(value) : value), z.string().min(1))
+  .transform((value) => value.replace(/^~(?=$|[\\/])/, homedir));
+
+/** `export=hf` means `export=[hf]`. */
+const listOf = <Item extends z.ZodType>(item: Item) =>
+  z.preprocess((value) => (typeof value === "string" ? value.split(",") : value), z.array(item));
+
+const BYTE_UNITS = ["", "k", "m", "g", "t"];
+
+/** A number of bytes, or text such as "4 GB" or "512MiB". */
+const bytes = z.preprocess((value) => {
+  const match = typeof value === "string" ? /^([\d.]+)\s*(?:([kmgt])(i)?)?b?$/.exec(value.trim().toLowerCase()) : null;
+  return match ? Number(match[1]) * (match[3] ? 1024 : 1000) ** BYTE_UNITS.indexOf(match[2] ?? "") : value;
+}, z.number('give a number of bytes, or a size such as "4GB"').min(0));
+
+export const dataSchema = z.strictObject({
+  calibration: path.nullish(),
+  evaluation: path.nullish(),
+  samples: z.int().positive().default(128),
+  evaluation_samples: z.int().positive().default(16),
+  seq_len: z.int().min(2).optional(),
+});
+
+export const fidelitySchema = z.strictObject({
+  max_kl: z.number().min(0).nullish(),
+  max_new_tokens: z.int().min(0).default(64),
+});
+
+const runSchema = z.strictObject({
+  model: path,
+  output: path,
+  device: z.enum(DEVICES).default("auto"),
+  seed: z.int().default(0),
+  memory_budget: bytes.optional(),
+  data: dataSchema.prefault({}),
+  modes: listOf(z.string()).optional(),
+  export: listOf(z.enum(Object.keys(EXPORTERS) as ExportFormat[])).default(["hf"]),
+  fidelity: z.preprocess((value) => (value === false ? null : value), fidelitySchema.nullable()).prefault({}),
+});
+
+export type DataConfig = z.infer<typeof dataSchema>;
+export type FidelityConfig = z.infer<typeof fidelitySchema>;
+
+export interface Step {
+  mode: Mode;
+  config: unknown;
+}
+
+/** A run's settings, checked and with defaults filled in. */
+export interface RunConfig extends Omit<z.infer<typeof runSchema>, "modes"> {
+  steps: Step[];
+  /** Sections of modes that `modes` does not list. */
+  unusedSections: string[];
+}
+
+const NO_SETTINGS = z.strictObject({});
+
+export function parseRunConfig(values: JsonObject): RunConfig {
+  const sections = Object.fromEntries(
+    registeredModes().map(({ name, schema }) => [name, (schema ?? NO_SETTINGS).nullish()]),
+  );
+  const all: JsonObject = validate(runSchema.extend(sections), values);
+  const { modes, ...run } = Object.fromEntries(Object.entries(all).filter(([key]) => !(key in sections))) as z.infer<
+    typeof runSchema
+  >;
+
+  const given = Object.keys(sections).filter((name) => values[name] !== undefined && values[name] !== null);
+  if (!modes && given.length !== 1) {
+    const example = given.length > 0 ? given : ["quantize"];
+    throw new ConfigError(`Say which modes to apply, in order, as in 'modes=[${example}]'. 'modes=[]' only converts.`);
+  }
+  if (run.export.length === 0) throw new ConfigError("export is empty, so nothing would be saved. Use 'export=[hf]'.");
+  const names = modes ?? given;
+  const steps = names.map(modeNamed).map((mode) => ({
+    mode,
+    config: all[mode.name] ?? validate(mode.schema ?? NO_SETTINGS, {}, mode.name),
+  }));
+  return {
+    ...run,
+    export: [...new Set(run.export)],
+    steps,
+    unusedSections: given.filter((name) => !names.includes(name)),
+  };
+}
+
+/** The config as a file would give it. */
+export function resolvedValues({ steps, unusedSections: _, export: formats, fidelity, ...run }: RunConfig): JsonObject {
+  const sections = Object.fromEntries(steps.map(({ mode, config }) => [mode.name, config]));
+  const values = { ...run, modes: steps.map(({ mode }) => mode.name), ...sections, export: formats, fidelity };
+  return JSON.parse(JSON.stringify(values));
+}

@@ -1,0 +1,65 @@
+import { type Backend, floatsIn } from "../backends/backend.js";
+import { buildGraph } from "../graph/builder.js";
+import { ONNX_TYPES } from "../graph/proto.js";
+import { type Floats, int64s, rowRanges, rowsOf } from "../tensor/tensor.js";
+
+/** How two models differ in predicting one token. */
+export interface PositionScore {
+  /** KL(base ‖ candidate), in nats. */
+  kl: number;
+  /** Expected acceptance rate: Σ min(P, Q). */
+  ear: number;
+  /** 1 where the most likely tokens differ. */
+  mismatch: number;
+  baseNll: number;
+  candidateNll: number;
+}
+
+const COMPARISON = buildGraph((g) => {
+  const logits = [g.input("base"), g.input("candidate")];
+  const [logP, logQ] = logits.map((x) => g.op("LogSoftmax", [x], { axis: 1 }));
+  const [p, q] = [logP, logQ].map((x) => g.op("Exp", [x]));
+  const sum = (x: string): string => g.op("ReduceSum", [x, g.int([1])]);
+  g.output("kl", sum(g.op("Mul", [p, g.op("Sub", [logP, logQ])])));
+  // Σ min(P, Q) = 1 − ½ Σ |P − Q|, and only this form is exactly 1 for equal models.
+  g.output("distance", sum(g.op("Abs", [g.op("Sub", [p, q])])));
+  const best = logits.map((x) => g.op("ArgMax", [x], { axis: 1 }));
+  g.output("same", g.op("Cast", [g.op("Equal", best)], { to: ONNX_TYPES.float32 }));
+  const actual = g.input("actual", { dtype: "int64" });
+  g.output("logP", g.op("GatherElements", [logP, actual], { axis: 1 }));
+  g.output("logQ", g.op("GatherElements", [logQ, actual], { axis: 1 }));
+});
+
+/** Few enough values for the intermediate results to stay in the cache. */
+const VALUES_PER_CALL = 1 << 19;
+
+/** Compares logits (`[positions, vocabSize]`) over the full vocabulary. `actual` has the token that follows each. */
+export async function comparePositions(
+  backend: Backend,
+  base: Floats,
+  candidate: Floats,
+  actual: Int32Array,
+): Promise<PositionScore[]> {
+  const scores: PositionScore[] = [];
+  for (const rows of rowRanges(actual.length, Math.ceil(VALUES_PER_CALL / base.shape[1]))) {
+    const results = await backend.run(COMPARISON, {
+      base: rowsOf(base, rows),
+      candidate: rowsOf(candidate, rows),
+      actual: int64s([rows[1] - rows[0], 1], actual.subarray(...rows)),
+    });
+    const [kl, distance, same, logP, logQ] = ["kl", "distance", "same", "logP", "logQ"].map(
+      (name) => floatsIn(results, name).data,
+    );
+    for (let i = 0; i < kl.length; i++) {
+      // Rounding can take a KL near 0 below it.
+      scores.push({
+        kl: Math.max(0, kl[i]),
+        ear: 1 - distance[i] / 2,
+        mismatch: 1 - same[i],
+        baseNll: -logP[i],
+        candidateNll: -logQ[i],
+      });
+    }
+  }
+  return scores;
+}

@@ -1,0 +1,133 @@
+import { join } from "node:path";
+import { InputError, UnsupportedError } from "../../core/errors.js";
+import { statIfThere } from "../../core/files.js";
+import { readJsonObject } from "../../core/json.js";
+import { formatList } from "../../core/units.js";
+import { ConfigReader } from "../../model/families/config-reader.js";
+import { familyOf } from "../../model/families/index.js";
+import {
+  type Architecture,
+  assembleModel,
+  EMBEDDING_WEIGHT,
+  HEAD_WEIGHT,
+  type Model,
+  type Origin,
+} from "../../model/model.js";
+import { type Encoding, piecesOf, placeholder, readFloats, type Weight } from "../../model/weight.js";
+import { bytesOf, type FloatDType, isFloatDType, type Shape } from "../../tensor/tensor.js";
+import { readHistory } from "../history.js";
+import type { FileTensor } from "../safetensors.js";
+import { type ConfiguredFormat, readQuantizationConfig } from "./quantization-config.js";
+import { openShards } from "./shards.js";
+import { weightFromTensors } from "./weights.js";
+
+export interface HfConfig {
+  config: ConfigReader;
+  architecture: Architecture;
+  origin: Origin;
+}
+
+/** Tensors that say nothing that the config does not: old rotary buffers, and the shapes of packed weights. */
+const REDUNDANT = /\.rotary_emb\.(inv_freq|cos_cached|sin_cached)$|\.weight_shape$/;
+
+export async function readHfConfig(folder: string, file = join(folder, "config.json")): Promise<HfConfig> {
+  const values = await readJsonObject(file);
+  if (!values) throw new InputError(`${folder} has no config.json. Give the folder that holds a Hugging Face model.`);
+  const config = new ConfigReader(values, file);
+  const family = familyOf(config);
+  const architecture = family.describe(config);
+  const origin = { folder, config: values, family: family.modelType, contextLength: architecture.contextLength };
+  return { config, architecture, origin };
+}
+
+/** The format of each weight by its name. Refuses quantization that mtcli cannot read. */
+export async function readFormats({
+  config,
+  origin,
+}: HfConfig): Promise<(name: string, shape: Shape) => ConfiguredFormat | undefined> {
+  const modelOpt = join(origin.folder, "hf_quant_config.json");
+  if (await statIfThere(modelOpt)) {
+    throw new UnsupportedError(
+      `${modelOpt} marks a checkpoint quantized by Model Optimizer, which mtcli does not read. Start from the unquantized model.`,
+    );
+  }
+  const formatOf = readQuantizationConfig(config);
+  return (name, shape) =>
+    shape.length === 2 && name !== EMBEDDING_WEIGHT ? formatOf(name.replace(/\.weight$/, "")) : undefined;
+}
+
+/** The model that a config describes, with no values. */
+export async function outlineHfModel(
+  { config, architecture, origin }: HfConfig,
+  formatOf: (name: string, shape: Shape) => ConfiguredFormat | undefined,
+): Promise<Model> {
+  const declared = config.values.dtype ?? config.values.torch_dtype;
+  const dtype = isFloatDType(declared) ? declared : "float32";
+  const weightFor = (name: string, shape: Shape): Weight =>
+    placeholder(shape, encodingOf(formatOf(name, shape), dtype));
+  return assembleModel(architecture, weightFor, origin, await readHistory(origin.folder));
+}
+
+function encodingOf(format: ConfiguredFormat | undefined, dtype: FloatDType): Encoding {
+  return format ? { ...format, scaleDType: dtype } : { kind: "float", dtype };
+}
+
+/** Opens a Hugging Face folder, and checks its tensors' names and shapes. Values are read when they are needed. */
+export async function readHfModel(folder: string): Promise<Model> {
+  const described = await readHfConfig(folder);
+  const formatOf = await readFormats(described);
+  const tensors = await openShards(folder);
+  const unused = new Set([...tensors.keys()].filter((name) => !REDUNDANT.test(name)));
+  const take = (name: string): FileTensor => {
+    unused.delete(name);
+    const tensor = tensors.get(name);
+    if (tensor) return tensor;
+    throw new InputError(
+      `${folder} lacks the tensor ${name}, which its config.json implies. Download the model again.`,
+    );
+  };
+  const open = (name: string, shape: Shape): Weight => {
+    const format = formatOf(name, shape);
+    const { dtype } = take(format ? `${name}_scale` : name);
+    if (!isFloatDType(dtype)) {
+      throw new UnsupportedError(`${name} in ${folder} is ${dtype}. Use a float32, float16 or bfloat16 checkpoint.`);
+    }
+    return weightFromTensors(name, shape, encodingOf(format, dtype), take);
+  };
+
+  const { head, tied: configuredTied } = described.architecture;
+  const tableShape = [head.vocabSize, head.hiddenSize];
+  const [hasEmbedding, hasHead] = [tensors.has(EMBEDDING_WEIGHT), tensors.has(HEAD_WEIGHT)];
+  // A tied table may be saved under either name, or under both. Where the two differ, transformers unties them too.
+  const tied =
+    configuredTied &&
+    !tensors.has(`${HEAD_WEIGHT}_packed`) &&
+    !(
+      hasEmbedding &&
+      hasHead &&
+      !(await sameValues(open(EMBEDDING_WEIGHT, tableShape), open(HEAD_WEIGHT, tableShape)))
+    );
+  const weightFor = (name: string, shape: Shape): Weight =>
+    open(name === EMBEDDING_WEIGHT && tied && hasHead && !hasEmbedding ? HEAD_WEIGHT : name, shape);
+
+  const model = assembleModel(
+    { ...described.architecture, tied },
+    weightFor,
+    described.origin,
+    await readHistory(folder),
+  );
+  if (unused.size > 0) {
+    throw new UnsupportedError(
+      `${folder} has tensors that its config.json has no use for: ${formatList([...unused])}. ` +
+        "mtcli drops no weights unasked; use the config.json that was saved with them.",
+    );
+  }
+  return model;
+}
+
+async function sameValues(a: Weight, b: Weight): Promise<boolean> {
+  for (const rows of piecesOf(a)) {
+    if (Buffer.compare(bytesOf(await readFloats(a, rows)), bytesOf(await readFloats(b, rows))) !== 0) return false;
+  }
+  return true;
+}

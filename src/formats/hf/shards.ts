@@ -1,0 +1,82 @@
+import { readdir, writeFile } from "node:fs/promises";
+import { basename, join } from "node:path";
+import { InputError, UnsupportedError } from "../../core/errors.js";
+import { statIfThere } from "../../core/files.js";
+import { formatJson, isObject, readJsonObject } from "../../core/json.js";
+import { byteLength, type TensorSource } from "../../tensor/tensor.js";
+import { type FileTensor, openSafetensors, writeSafetensors } from "../safetensors.js";
+
+const SINGLE_FILE = "model.safetensors";
+const INDEX_FILE = "model.safetensors.index.json";
+const SHARD_BYTES = 5e9;
+
+export async function hasWeights(folder: string): Promise<boolean> {
+  return Boolean((await statIfThere(join(folder, SINGLE_FILE))) ?? (await statIfThere(join(folder, INDEX_FILE))));
+}
+
+/** The tensors of a folder. As in transformers, a single file wins over an index that lies beside it. */
+export async function openShards(folder: string): Promise<Map<string, FileTensor>> {
+  if (await statIfThere(join(folder, SINGLE_FILE))) return openSafetensors(join(folder, SINGLE_FILE));
+  const indexPath = join(folder, INDEX_FILE);
+  const index = await readJsonObject(indexPath);
+  if (!index) throw await noWeights(folder);
+  if (!isObject(index.weight_map)) throw new InputError(`${indexPath} has no weight_map. Download it again.`);
+
+  const tensors = new Map<string, FileTensor>();
+  for (const shard of new Set(Object.values(index.weight_map))) {
+    if (
+      typeof shard !== "string" ||
+      shard !== basename(shard) ||
+      shard.includes("\\") ||
+      !shard.endsWith(".safetensors")
+    ) {
+      throw new InputError(
+        `${indexPath} names ${shard}, which is not a safetensors file in its folder. Download it again.`,
+      );
+    }
+    if (!(await statIfThere(join(folder, shard)))) {
+      throw new InputError(`The shard ${shard} is missing from ${folder}, whose index names it. Finish the download.`);
+    }
+    for (const [name, tensor] of await openSafetensors(join(folder, shard))) tensors.set(name, tensor);
+  }
+  return tensors;
+}
+
+async function noWeights(folder: string): Promise<InputError> {
+  const pickle = (await readdir(folder)).find((name) => /^(pytorch_model.*\.bin|.*\.(pt|pth|ckpt))$/.test(name));
+  if (!pickle) return new InputError(`${folder} has no ${SINGLE_FILE} and no ${INDEX_FILE}. Download the weights too.`);
+  return new UnsupportedError(
+    `${folder} has its weights only as a pickle (${pickle}), which can run code, so mtcli does not open it. ` +
+      "Get the model's safetensors files, or convert it with transformers' save_pretrained.",
+  );
+}
+
+/** Writes one file, or shards and their index. The tensors of one entry of `groups` stay in one shard. */
+export async function writeShards(
+  folder: string,
+  groups: readonly (readonly [string, TensorSource][])[],
+  shardBytes = SHARD_BYTES,
+): Promise<void> {
+  const shards: [string, TensorSource][][] = [];
+  let [total, inShard] = [0, 0];
+  for (const group of groups) {
+    const bytes = group.reduce((sum, [, source]) => sum + byteLength(source), 0);
+    if (shards.length === 0 || inShard + bytes > shardBytes) {
+      shards.push([]);
+      inShard = 0;
+    }
+    shards[shards.length - 1].push(...group);
+    inShard += bytes;
+    total += bytes;
+  }
+  if (shards.length === 1) return writeSafetensors(join(folder, SINGLE_FILE), shards[0]);
+
+  const digits = (count: number): string => String(count).padStart(5, "0");
+  const weightMap: Record<string, string> = {};
+  for (const [index, shard] of shards.entries()) {
+    const file = `model-${digits(index + 1)}-of-${digits(shards.length)}.safetensors`;
+    await writeSafetensors(join(folder, file), shard);
+    for (const [name] of shard) weightMap[name] = file;
+  }
+  await writeFile(join(folder, INDEX_FILE), formatJson({ metadata: { total_size: total }, weight_map: weightMap }));
+}

@@ -1,0 +1,32 @@
+import { writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { InputError, UnsupportedError } from "../core/errors.js";
+import { formatJson, isObject, readJsonObject } from "../core/json.js";
+import { VERSION } from "../core/version.js";
+import type { ModeRecord } from "../model/model.js";
+
+/** Every export carries the modes that made it in this file, which other runtimes do not read. */
+const HISTORY_FILE = "mtcli.json";
+const FORMAT_VERSION = 1;
+
+export async function writeHistory(folder: string, history: readonly ModeRecord[]): Promise<void> {
+  const record = { format_version: FORMAT_VERSION, mtcli_version: VERSION, history };
+  await writeFile(join(folder, HISTORY_FILE), formatJson(record));
+}
+
+/** Empty for a model that mtcli did not make. */
+export async function readHistory(folder: string): Promise<ModeRecord[]> {
+  const path = join(folder, HISTORY_FILE);
+  const record = await readJsonObject(path);
+  if (!record) return [];
+  if (Number(record.format_version) > FORMAT_VERSION) {
+    throw new UnsupportedError(
+      `${path} has format version ${record.format_version}, from a newer mtcli. Update mtcli.`,
+    );
+  }
+  const { history } = record;
+  if (!Array.isArray(history) || !history.every((entry) => isObject(entry) && typeof entry.mode === "string")) {
+    throw new InputError(`${path} has no list of modes under "history". Delete it to load the model without one.`);
+  }
+  return history;
+}

@@ -1,0 +1,62 @@
+import { mkdir, readFile, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { formatJson, readJsonObject } from "../../core/json.js";
+import { linearSets, type Model } from "../../model/model.js";
+import { byteLength } from "../../tensor/tensor.js";
+import { counted, type Exporter } from "../exporter.js";
+import { companionFiles, copyCompanions } from "../hf/companions.js";
+import { configOf } from "../hf/config.js";
+import { writeHistory } from "../history.js";
+import { buildDecoder } from "./decoder.js";
+import { writeOnnxFile } from "./file.js";
+import { MODEL_FILES, ONNX_SUBFOLDER, TRANSFORMERS_JS_KEY } from "./folder.js";
+
+/** A mixed model goes by its narrowest layers. */
+function dtypeOf(model: Model): keyof typeof MODEL_FILES {
+  const bits = linearSets(model).flatMap((set) =>
+    set.map(({ weight: { encoding } }) => encoding.kind === "int" && encoding.bits),
+  );
+  return bits.includes(4) ? "q4" : bits.includes(8) ? "q8" : "fp32";
+}
+
+/** transformers.js looks for a text model's chat template in tokenizer_config.json only. */
+async function inlineChatTemplates(folder: string): Promise<void> {
+  const templates: { name: string; template: string }[] = [];
+  for (const file of await companionFiles(folder)) {
+    const name = file === "chat_template.jinja" ? "default" : /\/(.+)\.jinja$/.exec(file)?.[1];
+    if (name) templates.push({ name, template: await readFile(join(folder, file), "utf8") });
+  }
+  const legacy = (await readJsonObject(join(folder, "chat_template.json")))?.chat_template;
+  const alone = templates.length === 1 && templates[0].name === "default";
+  const path = join(folder, "tokenizer_config.json");
+  const config = (await readJsonObject(path)) ?? {};
+  config.chat_template = alone
+    ? templates[0].template
+    : templates.length > 0
+      ? templates
+      : (config.chat_template ?? legacy);
+  await writeFile(path, formatJson(config));
+}
+
+export const onnxExporter: Exporter = {
+  plan(model) {
+    const tensors = [...buildDecoder(model).initializers.values()];
+    return { bytes: tensors.reduce((sum, source) => sum + byteLength(source), 0), notes: [] };
+  },
+
+  async write(model, folder, advance) {
+    const { graph, initializers } = buildDecoder(model);
+    const dtype = dtypeOf(model);
+    await mkdir(join(folder, ONNX_SUBFOLDER));
+    const sources = new Map([...initializers].map(([name, source]) => [name, counted(source, advance)]));
+    const dataFiles = await writeOnnxFile(join(folder, ONNX_SUBFOLDER, MODEL_FILES[dtype]), graph, sources);
+    const settings = {
+      dtype,
+      use_external_data_format: dataFiles > 0 ? { [MODEL_FILES[dtype]]: dataFiles } : undefined,
+    };
+    await writeFile(join(folder, "config.json"), formatJson({ ...configOf(model), [TRANSFORMERS_JS_KEY]: settings }));
+    await copyCompanions(model.origin.folder, folder);
+    await inlineChatTemplates(folder);
+    await writeHistory(folder, model.history);
+  },
+};

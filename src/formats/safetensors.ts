@@ -1,0 +1,149 @@
+import { type FileHandle, open, writeFile } from "node:fs/promises";
+import { InputError, messageOf, UnsupportedError } from "../core/errors.js";
+import { isObject } from "../core/json.js";
+import {
+  byteLength,
+  type DType,
+  fromBytes,
+  type RowRange,
+  type Shape,
+  type Tensor,
+  type TensorSource,
+} from "../tensor/tensor.js";
+
+const NAMES: Record<DType, string> = {
+  float32: "F32",
+  float16: "F16",
+  bfloat16: "BF16",
+  float64: "F64",
+  int64: "I64",
+  int32: "I32",
+  int8: "I8",
+  uint8: "U8",
+  bool: "BOOL",
+};
+const DTYPES = new Map(Object.entries(NAMES).map(([dtype, name]) => [name, dtype as DType]));
+
+/** The limit of the format's reference reader. */
+const MAX_HEADER_BYTES = 100_000_000;
+/** Node reads less than 2 GiB in one call. */
+const MAX_READ_BYTES = 1 << 30;
+
+/** A tensor in a file. Nothing is read until asked for, and no file stays open. */
+export interface FileTensor {
+  readonly dtype: DType;
+  readonly shape: Shape;
+  read(rows?: RowRange): Promise<Tensor>;
+}
+
+function damaged(path: string, cause: string): InputError {
+  return new InputError(`${path} is not a whole safetensors file: ${cause}. Download or save it again.`);
+}
+
+async function withFile<T>(path: string, use: (file: FileHandle) => Promise<T>): Promise<T> {
+  const file = await open(path).catch((error) => {
+    throw new InputError(`Cannot open ${path} (${messageOf(error)}). Check the path and its permissions.`);
+  });
+  try {
+    return await use(file);
+  } finally {
+    await file.close();
+  }
+}
+
+async function readBytes(file: FileHandle, path: string, position: number, length: number): Promise<Buffer> {
+  const bytes = Buffer.allocUnsafeSlow(length);
+  for (let done = 0; done < length; ) {
+    const { bytesRead } = await file.read(bytes, done, Math.min(length - done, MAX_READ_BYTES), position + done);
+    if (bytesRead === 0) throw damaged(path, "it is cut off");
+    done += bytesRead;
+  }
+  return bytes;
+}
+
+const isCounts = (value: unknown): value is number[] =>
+  Array.isArray(value) && value.every((item) => Number.isSafeInteger(item) && item >= 0);
+
+/** Reads the header, and checks every entry against the file's size. */
+export function openSafetensors(path: string): Promise<Map<string, FileTensor>> {
+  return withFile(path, async (file) => {
+    const { size } = await file.stat();
+    const start = await readBytes(file, path, 0, 8);
+    if (start.toString("latin1") === "version ") {
+      throw new InputError(`${path} is a Git LFS pointer, not the weights. Run "git lfs pull" in its folder.`);
+    }
+    const headerBytes = Number(start.readBigUInt64LE());
+    if (headerBytes > MAX_HEADER_BYTES) throw damaged(path, "it does not start with a header's length");
+    if (8 + headerBytes > size) throw damaged(path, "it is cut off");
+    const header = parseHeader((await readBytes(file, path, 8, headerBytes)).toString("utf8"));
+    if (!isObject(header)) throw damaged(path, "its header is not a JSON object");
+
+    const tensors = new Map<string, FileTensor>();
+    for (const [name, entry] of Object.entries(header)) {
+      if (name === "__metadata__") continue;
+      if (
+        !isObject(entry) ||
+        !isCounts(entry.shape) ||
+        !isCounts(entry.data_offsets) ||
+        typeof entry.dtype !== "string"
+      ) {
+        throw damaged(path, `the entry of ${name} is malformed`);
+      }
+      const dtype = DTYPES.get(entry.dtype);
+      if (!dtype) {
+        throw new UnsupportedError(
+          `${name} in ${path} has the type ${entry.dtype}, which mtcli does not read. Use an F32, F16 or BF16 checkpoint.`,
+        );
+      }
+      const { shape, data_offsets: offsets } = entry;
+      if (offsets[1] - offsets[0] !== byteLength({ dtype, shape })) throw damaged(path, `${name} has the wrong length`);
+      if (8 + headerBytes + offsets[1] > size) throw damaged(path, `it is cut off before the end of ${name}`);
+      tensors.set(name, fileTensor(path, 8 + headerBytes + offsets[0], dtype, shape));
+    }
+    return tensors;
+  });
+}
+
+function parseHeader(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+function fileTensor(path: string, position: number, dtype: DType, whole: Shape): FileTensor {
+  const read = (rows?: RowRange): Promise<Tensor> =>
+    withFile(path, async (file) => {
+      const shape = rows ? whole.with(0, rows[1] - rows[0]) : whole;
+      const skipped = rows ? byteLength({ dtype, shape: whole.with(0, rows[0]) }) : 0;
+      return fromBytes(dtype, shape, await readBytes(file, path, position + skipped, byteLength({ dtype, shape })));
+    });
+  return { dtype, shape: whole, read };
+}
+
+/** Streams the tensors out one by one. Wider types go first, which aligns every tensor with no gaps. */
+export async function writeSafetensors(
+  path: string,
+  tensors: Iterable<readonly [string, TensorSource]>,
+): Promise<void> {
+  const width = ({ dtype }: TensorSource): number => byteLength({ dtype, shape: [] });
+  const ordered = [...tensors].sort(([, a], [, b]) => width(b) - width(a));
+  const header: Record<string, unknown> = { __metadata__: { format: "pt" } };
+  let offset = 0;
+  for (const [name, source] of ordered) {
+    const end = offset + byteLength(source);
+    header[name] = { dtype: NAMES[source.dtype], shape: source.shape, data_offsets: [offset, end] };
+    offset = end;
+  }
+  const json = Buffer.from(JSON.stringify(header));
+  const start = Buffer.alloc(8 + 8 * Math.ceil(json.length / 8), " ");
+  start.writeBigUInt64LE(BigInt(start.length - 8));
+  json.copy(start, 8);
+
+  async function* contents(): AsyncIterable<Uint8Array> {
+    yield start;
+    for (const [, source] of ordered) yield* source.bytes();
+  }
+  await writeFile(path, contents());
+}

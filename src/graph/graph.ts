@@ -1,0 +1,56 @@
+import type { DType, Tensor } from "../tensor/tensor.js";
+
+/** A size, or the name of one that is known only at run time. */
+export type Dim = number | string;
+
+export interface ValueType {
+  readonly dtype: DType;
+  readonly shape?: readonly Dim[];
+}
+
+/** Bare numbers are integers, as most ONNX attributes are; floats are wrapped. */
+export type Attribute =
+  number | string | readonly number[] | { readonly float: number } | { readonly floats: readonly number[] };
+
+export type Attributes = Readonly<Record<string, Attribute>>;
+
+export interface Node {
+  /** An ONNX operator, with its domain in front where that is not the default: "com.microsoft.MatMulNBits". */
+  readonly op: string;
+  /** "" leaves an optional input out. */
+  readonly inputs: readonly string[];
+  readonly outputs: readonly string[];
+  readonly attributes: Attributes;
+}
+
+/** The one description of computation: ONNX nodes, in an order that they can run in, over named values. */
+export interface Graph {
+  readonly inputs: ReadonlyMap<string, ValueType>;
+  readonly outputs: ReadonlyMap<string, ValueType>;
+  readonly constants: ReadonlyMap<string, Tensor>;
+  readonly nodes: readonly Node[];
+}
+
+/** The ONNX operator set whose semantics nodes have. */
+export const OPSET = 23;
+
+export const FLOAT: ValueType = { dtype: "float32" };
+
+export function intAttribute(node: Node, name: string, otherwise?: number): number {
+  const value = node.attributes[name] ?? otherwise;
+  if (typeof value !== "number") throw new TypeError(`${node.op} has no integer attribute ${name}`);
+  return value;
+}
+
+export function floatAttribute(node: Node, name: string, otherwise?: number): number {
+  const value = node.attributes[name];
+  if (typeof value === "object" && "float" in value) return value.float;
+  if (otherwise === undefined) throw new TypeError(`${node.op} has no float attribute ${name}`);
+  return otherwise;
+}
+
+export function floatsAttribute(node: Node, name: string): readonly number[] {
+  const value = node.attributes[name];
+  if (typeof value === "object" && "floats" in value) return value.floats;
+  throw new TypeError(`${node.op} has no float list ${name}`);
+}

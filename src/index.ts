@@ -1,0 +1,13 @@
+export { ConfigError, InputError, MtcliError, RunError, UnsupportedError } from "./core/errors.js";
+export type { ProgressEvent } from "./core/monitor.js";
+export { type Model, type ModeRecord, weightsOf, withWeights } from "./model/model.js";
+export { readFloats, type Weight, weightLike } from "./model/weight.js";
+export type { Mode, ModeContext } from "./modes/mode.js";
+export { registerMode } from "./modes/registry.js";
+export { type CompressConfig, type CompressOptions, compress } from "./pipeline/compress.js";
+export { checkFidelity, type FidelityOptions } from "./pipeline/fidelity.js";
+export { FidelityGateError } from "./pipeline/gate.js";
+export { inspect } from "./pipeline/inspect.js";
+export { type GenerateOptions, type LoadedModel, type LoadOptions, load } from "./pipeline/load.js";
+export { restore } from "./pipeline/restore.js";
+export type { FidelityReport, Inspection, Plan, RunReport } from "./report/types.js";

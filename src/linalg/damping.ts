@@ -1,0 +1,41 @@
+import type { Backend } from "../backends/backend.js";
+import { diagonal } from "../tensor/layout.js";
+import type { Floats } from "../tensor/tensor.js";
+import { type Cholesky, cholesky } from "./cholesky.js";
+
+export interface DampedFactor {
+  factor: Cholesky;
+  /** The λ that was used. */
+  damping: number;
+  /** What that added to each diagonal entry. */
+  ridge: number;
+}
+
+const RAISED_DAMPINGS = [0.01, 0.1, 1];
+
+/** Adds `amount` to the diagonal, in place. */
+export function addToDiagonal({ shape, data }: Floats, amount: number): void {
+  for (let i = 0; i < shape[0]; i++) data[i * shape[1] + i] += amount;
+}
+
+/**
+ * Factors H + λ·mean(diag H)·I, raising λ if that is singular; `hessian` is as it was afterwards. Undefined when no λ
+ * helps, which means that H is all zeros or not finite.
+ */
+export async function factorDamped(
+  backend: Backend,
+  hessian: Floats,
+  wanted: number,
+): Promise<DampedFactor | undefined> {
+  const size = hessian.shape[0];
+  const plain = diagonal(hessian);
+  const mean = plain.reduce((sum, value) => sum + value, 0) / size;
+  if (!(mean > 0 && Number.isFinite(mean))) return undefined;
+  for (const damping of [wanted, ...RAISED_DAMPINGS.filter((raised) => raised > wanted)]) {
+    addToDiagonal(hessian, damping * mean);
+    const factor = await cholesky(backend, hessian);
+    for (let i = 0; i < size; i++) hessian.data[i * size + i] = plain[i];
+    if (factor) return { factor, damping, ridge: damping * mean };
+  }
+  return undefined;
+}

@@ -1,0 +1,12 @@
+import type { Architecture } from "../model.js";
+import type { ConfigReader } from "./config-reader.js";
+
+/** One architecture. It only describes: what runs is the graphs of the sub-blocks that it names. */
+export interface Family {
+  /** The `model_type` of its config.json. */
+  readonly modelType: string;
+  /** Its class in transformers, as `architectures` names it. */
+  readonly className: string;
+  /** Reads a config with the defaults that transformers has, and refuses by name what it cannot honour. */
+  describe(config: ConfigReader): Architecture;
+}

@@ -1,0 +1,29 @@
+import type { ConfigReader } from "./config-reader.js";
+import { describeDecoder } from "./decoder.js";
+import type { Family } from "./family.js";
+
+/** The layers that `layer_types` names slide; without that list, those from `max_window_layers` on. */
+export function qwenWindows(config: ConfigReader): (layer: number) => number | undefined {
+  const enabled = config.flag("use_sliding_window") && config.values.sliding_window !== null;
+  const window = enabled ? config.size("sliding_window", 4096) : undefined;
+  if (!config.has("layer_types"))
+    return (layer) => (layer >= config.number("max_window_layers", 28) ? window : undefined);
+
+  const types = config.list("layer_types", config.size("num_hidden_layers"));
+  if (types.some((type) => type !== "full_attention" && type !== "sliding_attention")) config.refuse("layer_types");
+  if (!enabled && types.includes("sliding_attention")) {
+    config.invalid("use_sliding_window", "true, with a sliding_window, since layer_types has sliding layers");
+  }
+  return (layer) => (types[layer] === "sliding_attention" ? window : undefined);
+}
+
+export const qwen2: Family = {
+  modelType: "qwen2",
+  className: "Qwen2ForCausalLM",
+  describe: (config) =>
+    describeDecoder(config, {
+      qkvBias: true,
+      window: qwenWindows(config),
+      defaults: { contextLength: 32_768, kvHeads: 32 },
+    }),
+};

@@ -1,0 +1,78 @@
+import type { Rope } from "../../graph/attention.js";
+import type { ConfigReader } from "./config-reader.js";
+
+interface RopeSettings {
+  parameters: ConfigReader;
+  theta: number;
+  /** The context that the model was first trained on. */
+  originalLength: number;
+  contextLength: number;
+}
+
+type Scaling = (frequencies: number[], settings: RopeSettings) => Rope;
+
+const clamp01 = (value: number): number => Math.min(1, Math.max(0, value));
+
+/** Llama 3.1: slow rotations are stretched, fast ones kept, and those between blended. */
+const llama3: Scaling = (frequencies, { parameters, originalLength }) => {
+  const [factor, low, high] = ["factor", "low_freq_factor", "high_freq_factor"].map((key) => parameters.number(key));
+  const blend = (frequency: number): number => {
+    const turns = (originalLength * frequency) / (2 * Math.PI);
+    const kept = clamp01((turns - low) / (high - low));
+    return frequency * (kept + (1 - kept) / factor);
+  };
+  return { frequencies: frequencies.map(blend), scale: 1 };
+};
+
+/** YaRN (arXiv 2309.00071). */
+const yarn: Scaling = (frequencies, { parameters, theta, originalLength, contextLength }) => {
+  const factor = parameters.number("factor", contextLength / originalLength);
+  const pairs = frequencies.length;
+  const pairWithTurns = (turns: number): number =>
+    (pairs * Math.log(originalLength / (2 * Math.PI * turns))) / Math.log(theta);
+  const fast = pairWithTurns(parameters.number("beta_fast", 0) || 32);
+  const slow = pairWithTurns(parameters.number("beta_slow", 0) || 1);
+  const truncate = parameters.flag("truncate", true);
+  const first = Math.max(0, truncate ? Math.floor(fast) : fast);
+  const last = Math.min(2 * pairs - 1, truncate ? Math.ceil(slow) : slow);
+  const blend = (frequency: number, pair: number): number => {
+    const stretched = clamp01((pair - first) / (last - first || 0.001));
+    return frequency * (1 - stretched + stretched / factor);
+  };
+  const gain = (strength: number): number => (factor <= 1 ? 1 : 1 + 0.1 * strength * Math.log(factor));
+  const [mscale, allDims] = [parameters.number("mscale", 0), parameters.number("mscale_all_dim", 0)];
+  const scale = parameters.number("attention_factor", mscale && allDims ? gain(mscale) / gain(allDims) : gain(1));
+  return { frequencies: frequencies.map(blend), scale };
+};
+
+const SCALINGS = new Map<string, Scaling>([
+  ["default", (frequencies) => ({ frequencies, scale: 1 })],
+  ["linear", (all, { parameters }) => ({ frequencies: all.map((f) => f / parameters.number("factor")), scale: 1 })],
+  ["llama3", llama3],
+  ["yarn", yarn],
+]);
+
+/** Reads `rope_theta` and `rope_scaling` (transformers 4), or `rope_parameters` (transformers 5). */
+export function readRope(config: ConfigReader, headDim: number, contextLength: number): Rope {
+  const parameters = config.section(config.has("rope_scaling") ? "rope_scaling" : "rope_parameters");
+  parameters.requireNeutral({
+    partial_rotary_factor: 1,
+    mrope_section: null,
+    full_attention: null,
+    sliding_attention: null,
+  });
+  const typeKey = parameters.has("rope_type") ? "rope_type" : "type";
+  const scaling =
+    SCALINGS.get(parameters.text(typeKey, "default")) ??
+    parameters.refuse(typeKey, `The RoPE scalings that it has are ${[...SCALINGS.keys()].join(", ")}.`);
+
+  const theta = parameters.number("rope_theta", config.number("rope_theta", 10_000));
+  // Rounded where transformers rounds: far into a sequence, the last bit of a frequency shows in the logits.
+  const { fround } = Math;
+  const base = Array.from({ length: headDim / 2 }, (_, i) => fround(1 / fround(theta ** fround((2 * i) / headDim))));
+  const lengthKey = "original_max_position_embeddings";
+  const originalLength = config.size(lengthKey, parameters.size(lengthKey, contextLength));
+  const { frequencies, scale } = scaling(base, { parameters, theta, originalLength, contextLength });
+  if (!frequencies.every(Number.isFinite)) parameters.invalid(typeKey, "given with a factor and a theta above 0");
+  return { frequencies: frequencies.map(fround), scale };
+}

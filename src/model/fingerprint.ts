@@ -1,0 +1,51 @@
+import { createHash } from "node:crypto";
+import { InputError } from "../core/errors.js";
+import { hashOf } from "../core/hash.js";
+import { type Monitor, startTask } from "../core/monitor.js";
+import { firstNonFinite } from "../tensor/float-formats.js";
+import { elementCount, floats } from "../tensor/tensor.js";
+import { blocksAndHead, type Model, weightsOf } from "./model.js";
+import { isQuantized, piecesOf, type Weight, weightBytes } from "./weight.js";
+
+const DAMAGED = "The checkpoint is damaged, or overflowed when it was saved: download or save it again.";
+
+const digests = new WeakMap<Weight, string>();
+
+/**
+ * A hash of the model's structure and values, by which cached work is keyed. Each weight is read once, and that
+ * reading also refuses an Inf or a NaN.
+ */
+export async function fingerprint(model: Model, monitor: Monitor = {}, remedy = DAMAGED): Promise<string> {
+  const weights = [...weightsOf(model)];
+  const unread = weights.filter(([, weight]) => !digests.has(weight));
+  if (unread.length > 0) {
+    const total = unread.reduce((sum, [, weight]) => sum + weightBytes(weight), 0);
+    const advance = startTask(monitor, "Checking weights", total, "bytes");
+    for (const [name, weight] of unread) {
+      digests.set(weight, await digestOf(name, weight, remedy));
+      advance(weightBytes(weight));
+    }
+  }
+  return hashOf([
+    blocksAndHead(model).map(({ parts }) => parts.map(({ spec }) => spec)),
+    weights.map(([name, weight]) => [name, weight.encoding, digests.get(weight)]),
+  ]);
+}
+
+async function digestOf(name: string, weight: Weight, remedy: string): Promise<string> {
+  const hash = createHash("sha256");
+  for (const rows of piecesOf(weight)) {
+    const stored = await weight.read(rows);
+    const values = isQuantized(stored)
+      ? floats([stored.shape[0], stored.scales.length / stored.shape[0]], stored.scales)
+      : stored;
+    const bad = firstNonFinite(values);
+    if (bad >= 0) {
+      const row = rows[0] + Math.floor(bad / elementCount(values.shape.slice(1)));
+      throw new InputError(`The tensor ${name} holds an Inf or a NaN (at index ${row} of its first axis). ${remedy}`);
+    }
+    hash.update(values.data);
+    if (isQuantized(stored)) hash.update(stored.codes).update(stored.zeroPoints ?? "");
+  }
+  return hash.digest("hex");
+}

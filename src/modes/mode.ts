@@ -1,0 +1,64 @@
+import type { ZodType } from "zod";
+import type { Backend } from "../backends/backend.js";
+import type { Monitor } from "../core/monitor.js";
+import type { Model } from "../model/model.js";
+import type { ActivationStore } from "../runtime/activations.js";
+import type { Stage } from "../runtime/stage.js";
+
+/** What is known of a run before it starts. */
+export interface PlanContext {
+  /** How many calibration tokens there will be. */
+  readonly calibrationTokens: number;
+  readonly seqLen: number;
+  /** @internal */
+  readonly memoryBudget: number;
+}
+
+export interface ModePlan {
+  /** The structure that the mode will leave. Its weights need no values. */
+  readonly model: Model;
+  /** One line for the plan. */
+  readonly summary: string;
+  readonly notes?: readonly string[];
+  /** Whether `apply` will ask for calibration samples. */
+  readonly calibrates?: boolean;
+  /** The most that `apply` will hold at once. */
+  readonly memoryBytes?: number;
+}
+
+export interface ModeContext extends Monitor {
+  readonly seed: number;
+  /** The calibration samples, as token ids. */
+  calibration(): Promise<readonly Int32Array[]>;
+  /** @internal */
+  readonly backend: Backend;
+  /** @internal */
+  readonly activations: ActivationStore;
+  /** @internal The stage for this mode, config and model, and for whatever else its work depends on. */
+  openStage(...inputs: unknown[]): Promise<Stage>;
+}
+
+export interface ModeResult<State> {
+  readonly model: Model;
+  /** JSON data that is saved with the model and given to `restore`. */
+  readonly state?: State;
+  /** JSON data for report.json. */
+  readonly report?: unknown;
+}
+
+/** A step of compression. The built-in modes and a user's own are registered and run in the same way. */
+export interface Mode<Config = unknown, State = unknown> {
+  /** As `modes` lists it. Its settings are the config section of the same name. */
+  readonly name: string;
+  /** A zod schema of that section. Without one, the mode takes no settings. */
+  readonly schema?: ZodType<Config>;
+  /** Modes that may not come anywhere after this one. */
+  readonly notFollowedBy?: readonly string[];
+  /** If given, only these modes may come after this one. */
+  readonly onlyFollowedBy?: readonly string[];
+  /** Says what the mode will do, from shapes alone, and throws if it cannot. Without it, no shape is taken to change. */
+  plan?(model: Model, config: Config, context: PlanContext): ModePlan;
+  apply(model: Model, config: Config, context: ModeContext): ModeResult<State> | Promise<ModeResult<State>>;
+  /** Gives `model` the structure that `apply` gave it, with no data and no search. Needed only if that changed. */
+  restore?(model: Model, config: Config, state: State): Model;
+}

@@ -1,0 +1,69 @@
+import type { Backend } from "../../backends/backend.js";
+import { type Block, HEAD_WEIGHT } from "../../model/model.js";
+import type { SubBlock } from "../../model/sub-block.js";
+import { weightOf } from "../../model/weight.js";
+import type { Rewritten } from "../../runtime/saved-blocks.js";
+import type { Stream } from "../../runtime/stream.js";
+import { loadWeights } from "../../runtime/weight-cache.js";
+import { dequantize, type IntFormat } from "../../tensor/quantized.js";
+import { gatherStatistics } from "../refit.js";
+import type { Method } from "./config.js";
+import { prepareSolver, quantizeLayer, type Solver } from "./layer.js";
+
+/** A layer for which GPTQ could not run as asked: it needed more damping, or it was rounded to nearest instead. */
+export type Fallback = { layer: string; algorithm: "gptq"; damping: number } | { layer: string; algorithm: "rtn" };
+
+export interface BlockSettings {
+  backend: Backend;
+  method: Method;
+  formats: Readonly<Record<string, IntFormat>>;
+}
+
+/** The streams are the student's and then the teacher's, as far as the method needs them. */
+export async function quantizeBlock(
+  settings: BlockSettings,
+  { prefix, parts }: Block,
+  streams: readonly Stream[],
+): Promise<Rewritten<Fallback[]>> {
+  const fallbacks: Fallback[] = [];
+  const quantized: SubBlock[] = [];
+  for (const part of parts) quantized.push(await quantizePart(settings, prefix, part, streams, fallbacks));
+  return { block: { prefix, parts: quantized }, report: fallbacks };
+}
+
+/** Goes through the sites in order, so that each sees the layers before it as they will be. */
+async function quantizePart(
+  { backend, method, formats }: BlockSettings,
+  prefix: string,
+  part: SubBlock,
+  [studentStream, teacherStream]: readonly (Stream | undefined)[],
+  fallbacks: Fallback[],
+): Promise<SubBlock> {
+  const { graph } = part;
+  // No stream goes through the head's own matrix, which may be too large to load.
+  const { [HEAD_WEIGHT]: head, ...streamed } = part.weights;
+  const original = studentStream ? await loadWeights(streamed) : {};
+  const student = studentStream && { stream: studentStream, graph, weights: { ...original } };
+  const teacher = teacherStream && { stream: teacherStream, graph, weights: original };
+
+  const weights = { ...part.weights };
+  for (const site of part.sites) {
+    const layers = site.layers.filter((layer) => formats[prefix + layer]);
+    let solver: Solver | undefined;
+    if (student && layers.length > 0) {
+      solver = await prepareSolver(backend, await gatherStatistics(backend, site, student, teacher), method.damping);
+    }
+    for (const layer of layers) {
+      const name = `${layer}.weight`;
+      const tensor = await quantizeLayer(backend, weights[name], formats[prefix + layer], method, solver);
+      weights[name] = weightOf(tensor);
+      if (!student) continue;
+      if (!head) student.weights[name] = dequantize(tensor);
+      const damping = solver?.rounding.damping;
+      if (damping === undefined) fallbacks.push({ layer: prefix + layer, algorithm: "rtn" });
+      else if (damping > method.damping) fallbacks.push({ layer: prefix + layer, algorithm: "gptq", damping });
+    }
+  }
+  for (const side of head ? [] : [student, teacher]) await side?.stream.advance(side);
+  return { ...part, weights };
+}

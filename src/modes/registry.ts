@@ -1,0 +1,68 @@
+import { ConfigError, InputError } from "../core/errors.js";
+import { nearest } from "../core/suggest.js";
+import type { Mode } from "./mode.js";
+import { quantize } from "./quantize/mode.js";
+
+const modes = new Map<string, Mode>();
+
+/** The top-level config keys, which a mode's section would collide with. */
+const RESERVED = [
+  "defaults",
+  "model",
+  "output",
+  "device",
+  "seed",
+  "memory_budget",
+  "data",
+  "modes",
+  "export",
+  "fidelity",
+];
+
+/** Makes a mode available to `modes: [...]` in this process. */
+export function registerMode<Config, State>(mode: Mode<Config, State>): void {
+  const { name } = mode;
+  if (typeof name !== "string" || !/^[a-z][\w-]*$/i.test(name)) {
+    throw new InputError(
+      `A mode cannot be named ${JSON.stringify(name)}. Start with a letter; use letters, digits, _ and -.`,
+    );
+  }
+  if (modes.has(name) || RESERVED.includes(name))
+    throw new InputError(`The name ${name} is taken. Give the mode another.`);
+  if (typeof mode.apply !== "function") throw new InputError(`The mode ${name} has no apply function. Give it one.`);
+  modes.set(name, mode);
+}
+
+export function registeredModes(): Mode[] {
+  return [...modes.values()];
+}
+
+export function modeNamed(name: string): Mode {
+  const mode = modes.get(name);
+  if (mode) return mode;
+  const names = [...modes.keys()];
+  throw new ConfigError(
+    `There is no mode named ${name}. Did you mean ${nearest(name, names)}? The modes are ${names.join(", ")}; ` +
+      "registerMode() adds your own.",
+  );
+}
+
+/** Refuses an order that some mode does not allow. Modes in `applied` that are not registered here allow anything. */
+export function checkOrder(applied: readonly string[], next: readonly string[]): void {
+  const all = [...applied, ...next];
+  for (let later = applied.length; later < all.length; later++) {
+    for (const [earlier, name] of all.slice(0, later).entries()) {
+      const { notFollowedBy = [], onlyFollowedBy } = modes.get(name) ?? {};
+      if (!notFollowedBy.includes(all[later]) && (onlyFollowedBy?.includes(all[later]) ?? true)) continue;
+      const remedy =
+        earlier < applied.length
+          ? `This model has been through ${name} already: start from the one that it was made from.`
+          : name === all[later]
+            ? "List it once."
+            : `Put ${all[later]} first, or leave one of them out.`;
+      throw new ConfigError(`The mode ${all[later]} cannot come after ${name}. ${remedy}`);
+    }
+  }
+}
+
+registerMode(quantize);

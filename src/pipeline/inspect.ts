@@ -1,0 +1,77 @@
+import { readdir, stat } from "node:fs/promises";
+import { basename, dirname, join } from "node:path";
+import { UnsupportedError } from "../core/errors.js";
+import type { Monitor } from "../core/monitor.js";
+import { outlineHfModel, readFormats, readHfConfig, readHfModel } from "../formats/hf/read.js";
+import { hasWeights } from "../formats/hf/shards.js";
+import { type Location, locate } from "../formats/locate.js";
+import { isTied, kvValuesPerToken, type Model, partOf, sizeOf, weightsOf } from "../model/model.js";
+import type { AttentionSpec } from "../model/sub-block.js";
+import { describeEncoding } from "../model/weight.js";
+import type { Inspection, PartSummary } from "../report/types.js";
+import { elementCount } from "../tensor/tensor.js";
+
+/** From the tensors' headers where there are any, and otherwise from the config alone. */
+async function outline(location: Location): Promise<{ model: Model; unsupported: string | null }> {
+  const described = await readHfConfig(location.folder, location.format === "config" ? location.file : undefined);
+  try {
+    const complete = location.format === "hf" && (await hasWeights(location.folder));
+    const model = complete
+      ? await readHfModel(location.folder)
+      : await outlineHfModel(described, await readFormats(described));
+    return { model, unsupported: null };
+  } catch (error) {
+    if (!(error instanceof UnsupportedError)) throw error;
+    return { model: await outlineHfModel(described, () => undefined), unsupported: error.message };
+  }
+}
+
+function grouped(descriptions: readonly string[]): PartSummary[] {
+  return [...new Set(descriptions)].map((description) => ({
+    description,
+    layers: descriptions.flatMap((own, layer) => (own === description ? [layer] : [])),
+  }));
+}
+
+function describeAttention({ heads, kvHeads, headDim, window }: AttentionSpec): string {
+  return `${heads} heads of ${headDim}, ${kvHeads} KV heads${window ? `, window ${window}` : ""}`;
+}
+
+/** With its external data. */
+async function onnxBytes(file: string): Promise<number> {
+  const names = (await readdir(dirname(file))).filter((name) => name.startsWith(basename(file)));
+  const files = await Promise.all(names.map((name) => stat(join(dirname(file), name))));
+  return files.reduce((sum, { size }) => sum + size, 0);
+}
+
+/** Describes a model without reading its weights. A bare config.json is enough. */
+export async function inspect(path: string, monitor: Monitor = {}): Promise<Inspection> {
+  const location = await locate(path, { ...monitor, configOnly: true });
+  const { model, unsupported } = await outline(location);
+  const encodings: Inspection["encodings"] = {};
+  // An ONNX file's config does not say how its weights are stored.
+  for (const { encoding, shape } of location.format === "onnx" ? [] : weightsOf(model).values()) {
+    encodings[describeEncoding(encoding)] = (encodings[describeEncoding(encoding)] ?? 0) + elementCount(shape);
+  }
+  const attention = model.blocks.map((block) => partOf(block, "attention")?.spec);
+  const ffn = model.blocks.map((block) => partOf(block, "ffn")?.spec);
+  const size = sizeOf(model);
+  return {
+    path,
+    format: location.format,
+    family: model.origin.family,
+    parameters: size.parameters,
+    weight_bytes: location.format === "onnx" ? await onnxBytes(location.file) : size.weight_bytes,
+    encodings,
+    layers: model.blocks.length,
+    hidden_size: model.head.spec.hiddenSize,
+    vocab_size: model.head.spec.vocabSize,
+    context_length: model.origin.contextLength,
+    tied_embeddings: isTied(model),
+    attention: grouped(attention.map((spec) => (spec ? describeAttention(spec) : "none"))),
+    ffn: grouped(ffn.map((spec) => (spec ? `${spec.width} wide` : "none"))),
+    kv_cache_bytes_per_token: 2 * kvValuesPerToken(model),
+    history: model.history.map(({ mode, config }) => ({ mode, config })),
+    unsupported,
+  };
+}

@@ -1,0 +1,60 @@
+import { join } from "node:path";
+import type { RunConfig } from "../config/schema.js";
+import { EXPORTERS } from "../formats/exporters.js";
+import { type Model, sizeOf } from "../model/model.js";
+import type { ModePlan } from "../modes/mode.js";
+import { checkOrder } from "../modes/registry.js";
+import type { ModelSummary, Plan } from "../report/types.js";
+import { decodingMemory, scoringMemory } from "../runtime/memory.js";
+import type { Texts } from "./texts.js";
+
+/** Node, the engine and a tokenizer, with what the collector and the allocator have not yet given back. */
+const PROCESS_BYTES = 450e6;
+
+export function summarizeModel(path: string, model: Model): ModelSummary {
+  return { path, family: model.origin.family, layers: model.blocks.length, ...sizeOf(model) };
+}
+
+/** Takes the model's shapes through every mode and export, so that whatever cannot work is refused before any work. */
+export function planRun(config: RunConfig, original: Model, texts: Texts, memoryBudget: number, device: string): Plan {
+  const { seqLen, calibration, evaluation } = texts;
+  checkOrder(
+    original.history.map(({ mode }) => mode),
+    config.steps.map(({ mode }) => mode.name),
+  );
+  const context = { calibrationTokens: calibration.report.tokens, seqLen, memoryBudget };
+  let model = original;
+  const steps = config.steps.map(({ mode, config: settings }): ModePlan => {
+    const step = mode.plan?.(model, settings, context) ?? { model, summary: "applied as registered" };
+    model = step.model;
+    return step;
+  });
+  const exports = config.export.map((format) => ({ format, ...EXPORTERS[format].plan(model) }));
+
+  const calibrates = steps.some((step) => step.calibrates);
+  const needs = steps.map(({ memoryBytes = 0 }) => memoryBytes);
+  if (calibrates && !calibration.samples)
+    needs.push(decodingMemory(original, calibration.report.samples, seqLen, memoryBudget));
+  if (config.fidelity) {
+    const [prompts, length] = [evaluation.report.samples, seqLen + config.fidelity.max_new_tokens];
+    const share = memoryBudget / (1 + exports.length);
+    // ONNX Runtime holds a whole file, its 16-bit tensors widened, and for a moment a second copy.
+    const loaded = exports.reduce((sum, { format, bytes }) => sum + (format === "onnx" ? 4 * bytes : 0), 0);
+    needs.push(decodingMemory(original, prompts, length, memoryBudget));
+    needs.push((1 + exports.length) * scoringMemory(original, prompts, length, share) + loaded);
+  }
+
+  return {
+    model: summarizeModel(config.model, original),
+    modes: steps.map(({ summary }, index) => ({ mode: config.steps[index].mode.name, summary })),
+    result: sizeOf(model),
+    data: { calibration: calibrates ? calibration.report : null, evaluation: config.fidelity && evaluation.report },
+    exports: exports.map(({ format, bytes }) => ({ format, path: join(config.output, format), weight_bytes: bytes })),
+    device,
+    memory_bytes: Math.round(PROCESS_BYTES + Math.max(0, ...needs)),
+    notes: [
+      ...config.unusedSections.map((name) => `The ${name} section is not used, as modes does not list it.`),
+      ...[...steps, ...exports].flatMap(({ notes = [] }) => notes),
+    ],
+  };
+}

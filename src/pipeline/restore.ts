@@ -1,0 +1,36 @@
+import { InputError } from "../core/errors.js";
+import type { Monitor } from "../core/monitor.js";
+import { readHfModel } from "../formats/hf/read.js";
+import { locateCheckpoint } from "../formats/locate.js";
+import { type Model, weightsOf, withWeights } from "../model/model.js";
+import { describeEncoding, type Weight } from "../model/weight.js";
+import { modeNamed } from "../modes/registry.js";
+
+function describe(weight: Weight | undefined): string {
+  if (!weight) return "absent";
+  return `[${weight.shape}]${weight.encoding.kind === "float" ? "" : ` ${describeEncoding(weight.encoding)}`}`;
+}
+
+/**
+ * Replays on `original` the modes that `saved` (an hf export) records, with no data and no search, and then gives the
+ * result the saved weights. It fails if the modes do not lead from the one structure to the other.
+ */
+export async function restore(original: string, saved: string, monitor: Monitor = {}): Promise<Model> {
+  const start = await readHfModel(await locateCheckpoint(original, monitor));
+  const target = await readHfModel(await locateCheckpoint(saved, monitor));
+  const mismatch = (cause: string): InputError =>
+    new InputError(`${saved} was not made from ${original}: ${cause}. Give the model that it was made from.`);
+  if (start.history.some(({ mode }, index) => target.history[index]?.mode !== mode))
+    throw mismatch("their modes differ");
+
+  let model = start;
+  for (const { mode, config, state } of target.history.slice(start.history.length)) {
+    model = modeNamed(mode).restore?.(model, config, state) ?? model;
+  }
+  const [replayed, weights] = [weightsOf(model), weightsOf(target)];
+  for (const name of new Set([...replayed.keys(), ...weights.keys()])) {
+    const [expected, found] = [describe(replayed.get(name)), describe(weights.get(name))];
+    if (expected !== found) throw mismatch(`after its modes ${name} is ${expected}, but it was saved as ${found}`);
+  }
+  return { ...withWeights(model, weights), history: target.history };
+}

@@ -1,0 +1,133 @@
+/** Plans and reports as text. */
+import { formatBytes, formatCount, formatDuration } from "../core/units.js";
+import type { PhaseSummary } from "../fidelity/summary.js";
+import type { FidelityReport, Gate, Inspection, PartSummary, Plan, RunReport, TextReport } from "./types.js";
+
+function table(rows: readonly (readonly string[])[], indent = ""): string {
+  const width = (column: number): number => Math.max(...rows.map((row) => row[column]?.length ?? 0));
+  return rows
+    .map(
+      (row) =>
+        indent +
+        row
+          .map((cell, i) => cell.padEnd(width(i)))
+          .join("  ")
+          .trimEnd(),
+    )
+    .join("\n");
+}
+
+function describeText({ file, samples, tokens, held_out }: TextReport): string {
+  const source = file === undefined ? "written by the model" : `${held_out ? "held out from" : "of"} ${file}`;
+  return `${tokens.toLocaleString("en")} tokens in ${samples} sample${samples === 1 ? "" : "s"} ${source}`;
+}
+
+const percent = (share: number, digits = 1): string => `${(100 * share).toFixed(digits)}%`;
+
+export function formatPlan(plan: Plan): string {
+  const { model, result, data } = plan;
+  const size = `${formatCount(model.parameters)} parameters, ${formatBytes(model.weight_bytes)}`;
+  const share = percent(result.weight_bytes / model.weight_bytes, 0);
+  const rows = [
+    ["model", `${model.path} (${model.family}, ${model.layers} layers, ${size})`],
+    ...plan.modes.map(({ mode, summary }) => [mode, summary]),
+    ...Object.entries(data).flatMap(([purpose, text]) => (text ? [[purpose, describeText(text)]] : [])),
+    ["size", `${formatCount(result.parameters)} parameters, ${formatBytes(result.weight_bytes)} (${share})`],
+    ...plan.exports.map(({ path, weight_bytes }) => ["export", `${path} (${formatBytes(weight_bytes)} of weights)`]),
+    ["memory", `up to ${formatBytes(plan.memory_bytes)}, on ${plan.device}`],
+    ...plan.notes.map((note) => ["note", note]),
+  ];
+  return `Plan\n${table(rows, "  ")}\n`;
+}
+
+const SCORE_HEADINGS = ["KL [95% interval]", "EAR", "top-1 mismatch", "ΔNLL", "perplexity"];
+
+function scoreCells({ kl, ear, mismatch, delta_nll, perplexity }: PhaseSummary): string[] {
+  const short = (value: number): string =>
+    value === 0 ? "0" : value < 1e-3 ? value.toExponential(1) : value.toFixed(4);
+  return [
+    short(kl.mean) + (kl.ci95 ? ` [${kl.ci95.map(short).join(", ")}]` : ""),
+    ear.mean.toFixed(3),
+    percent(mismatch.mean),
+    `${delta_nll.mean > 0 ? "+" : ""}${delta_nll.mean.toFixed(4)}`,
+    `${perplexity.base.toFixed(2)} → ${perplexity.candidate.toFixed(2)}`,
+  ];
+}
+
+function phaseRows(report: FidelityReport): string[][] {
+  return (["prefill", "generation", "overall"] as const).flatMap((name) => {
+    const phase = report[name];
+    return phase ? [[name, ...scoreCells(phase), name === "overall" ? report.bands.verdict : ""]] : [];
+  });
+}
+
+function gateLine({ kl, max_kl, passed }: Gate): string {
+  return `Gate ${passed ? "passed" : "failed"}: KL ${kl.toPrecision(3)} against max_kl ${max_kl}.`;
+}
+
+export function formatFidelity(report: FidelityReport, gate: Gate | null): string {
+  const lines = [
+    table([["", ...SCORE_HEADINGS, "band"], ...phaseRows(report)]),
+    `On ${describeText(report.config.data)}.`,
+  ];
+  return `${[...lines, ...(gate ? [gateLine(gate)] : [])].join("\n")}\n`;
+}
+
+export function formatRun(report: RunReport, reportPath: string): string {
+  const original = report.model.weight_bytes;
+  const sizes = Object.entries(report.exports).map(([format, { path, weight_bytes }]) => [
+    format,
+    formatBytes(weight_bytes),
+    percent(weight_bytes / original, 0),
+    path,
+  ]);
+  const sections = [
+    table([
+      ["", "weights", "share", "folder"],
+      ["original", formatBytes(original), "100%", report.model.path],
+      ...sizes,
+    ]),
+  ];
+  if (report.fidelity) {
+    const rows = Object.entries(report.fidelity).flatMap(([format, fidelity]) =>
+      phaseRows(fidelity).map((row, index) => [index === 0 ? format : "", ...row]),
+    );
+    sections.push(table([["", "", ...SCORE_HEADINGS, "band"], ...rows]));
+  }
+  const done = `Done in ${formatDuration(report.seconds)}, with ${formatBytes(report.memory.peak_bytes)} of memory at most.`;
+  sections.push([...(report.gate ? [gateLine(report.gate)] : []), `${done} Report: ${reportPath}`].join("\n"));
+  return `${sections.join("\n\n")}\n`;
+}
+
+/** "0-3, 7" */
+function ranges(numbers: readonly number[]): string {
+  const starts = numbers.filter((number) => !numbers.includes(number - 1));
+  const ends = numbers.filter((number) => !numbers.includes(number + 1));
+  return starts.map((start, i) => (start === ends[i] ? `${start}` : `${start}-${ends[i]}`)).join(", ");
+}
+
+export function formatInspection(model: Inspection): string {
+  const parts = (name: string, kinds: readonly PartSummary[]): string[][] =>
+    kinds.map(({ description, layers }, index) => [
+      index === 0 ? name : "",
+      kinds.length === 1 ? description : `${description} (layers ${ranges(layers)})`,
+    ]);
+  const encodings = Object.entries(model.encodings).map(([name, count]) => `${formatCount(count)} in ${name}`);
+  const rows = [
+    ["model", `${model.path} (${model.format})`],
+    ["family", model.family],
+    ["parameters", `${model.parameters.toLocaleString("en")} (${formatCount(model.parameters)})`],
+    ["weights", formatBytes(model.weight_bytes) + (encodings.length > 0 ? `: ${encodings.join(", ")}` : "")],
+    ["layers", `${model.layers}, hidden size ${model.hidden_size}`],
+    ...parts("attention", model.attention),
+    ...parts("FFN", model.ffn),
+    ["vocabulary", `${model.vocab_size}${model.tied_embeddings ? ", tied embeddings" : ""}`],
+    [
+      "context",
+      `${model.context_length} tokens, ${formatBytes(model.kv_cache_bytes_per_token)} of 16-bit KV cache each`,
+    ],
+    ["modes", model.history.map(({ mode }) => mode).join(", ") || "none"],
+    ...(model.unsupported ? [["not loadable", model.unsupported]] : []),
+  ];
+  return `${table(rows)}\n`;
+}

@@ -1,0 +1,42 @@
+import { mkdir, readFile, rm, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { bytesOf, type Floats, fromBytes, type Shape } from "../tensor/tensor.js";
+
+/** A tensor that is in memory or on disk. */
+export interface Held {
+  readonly shape: Shape;
+  read(): Promise<Floats>;
+  free(): Promise<void>;
+}
+
+/** Keeps activations in memory up to a budget, and in files of `folder` past it. With no folder, all stay in memory. */
+export class ActivationStore {
+  private used = 0;
+  private files = 0;
+
+  constructor(
+    private readonly budgetBytes = Number.POSITIVE_INFINITY,
+    private readonly folder?: string,
+  ) {}
+
+  async hold(tensor: Floats): Promise<Held> {
+    const { shape } = tensor;
+    const size = tensor.data.byteLength;
+    if (this.folder === undefined || this.used + size <= this.budgetBytes) {
+      this.used += size;
+      const free = async (): Promise<void> => {
+        this.used -= size;
+      };
+      return { shape, read: async () => tensor, free };
+    }
+    await mkdir(this.folder, { recursive: true });
+    const path = join(this.folder, `${this.files++}.f32`);
+    await writeFile(path, bytesOf(tensor));
+    return spilled(path, shape);
+  }
+}
+
+/** A function of its own, so that the closures do not keep the tensor alive. */
+function spilled(path: string, shape: Shape): Held {
+  return { shape, read: async () => fromBytes("float32", shape, await readFile(path)), free: () => rm(path) };
+}

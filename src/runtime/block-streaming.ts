@@ -1,0 +1,99 @@
+import { note, startTask } from "../core/monitor.js";
+import type { Batch } from "../data/batches.js";
+import type { Block } from "../model/model.js";
+import type { Weight } from "../model/weight.js";
+import { bytesOf, type Floats, type TensorSource } from "../tensor/tensor.js";
+import type { Held } from "./activations.js";
+import { loadBlock, type Rewritten, saveBlock } from "./saved-blocks.js";
+import type { Stage } from "./stage.js";
+import { type Engine, Stream } from "./stream.js";
+
+export interface BlockJob<Report> {
+  /** For the progress bar: "Quantizing". */
+  title: string;
+  blocks: readonly Block[];
+  /** The streams to carry through the blocks: the table that each starts from, and its tokens. */
+  streams: readonly { embedding: Weight; batches: readonly Batch[] }[];
+  /** Gets the streams at the block's input, and must leave them at its output. */
+  rewrite(block: Block, streams: readonly Stream[], index: number): Promise<Rewritten<Report>>;
+}
+
+/**
+ * Rewrites a model one block at a time. Each finished block goes to `stage`, and so do the streams after it, so that
+ * the same job goes on from there and gives the same bytes as one that was never stopped.
+ */
+export async function streamBlocks<Report>(
+  context: Engine,
+  stage: Stage,
+  job: BlockJob<Report>,
+): Promise<Rewritten<Report>[]> {
+  const { blocks } = job;
+  const done: Rewritten<Report>[] = [];
+  for (const [index, block] of blocks.entries()) {
+    const saved = await loadBlock<Report>(stage, `block-${index}`, block);
+    if (!saved) break;
+    done.push(saved);
+  }
+  if (done.length === blocks.length) {
+    note(context, `${job.title}: all ${blocks.length} blocks are taken from an earlier run.`);
+    return done;
+  }
+
+  let streams: Stream[] | undefined;
+  while (done.length > 0 && !streams) {
+    streams = await loadStreams(context, stage, done.length, job.streams);
+    if (!streams) done.pop();
+  }
+  if (streams) note(context, `${job.title}: resuming after block ${done.length} of ${blocks.length}.`);
+  const advance = startTask(context, job.title, blocks.length, "blocks", done.length);
+  if (!streams) {
+    streams = [];
+    for (const { embedding, batches } of job.streams) streams.push(await Stream.embed(context, embedding, batches));
+  }
+
+  for (let index = done.length; index < blocks.length; index++) {
+    const rewritten = await job.rewrite(blocks[index], streams, index);
+    done.push(await saveBlock(stage, `block-${index}`, blocks[index], rewritten));
+    if (done.length < blocks.length) await saveStreams(stage, done.length, streams);
+    await stage.remove(`streams-${index}`);
+    advance();
+  }
+  for (const stream of streams) await stream.free();
+  return done;
+}
+
+function heldSource(held: Held): TensorSource {
+  return {
+    dtype: "float32",
+    shape: held.shape,
+    async *bytes() {
+      yield bytesOf(await held.read());
+    },
+  };
+}
+
+async function saveStreams(stage: Stage, nextBlock: number, streams: readonly Stream[]): Promise<void> {
+  const tensors = streams.flatMap((stream, index) =>
+    stream.batches.map((_, batch) => [`${index}.${batch}`, heldSource(stream.hidden(batch))] as const),
+  );
+  await stage.save(`streams-${nextBlock}`, null, tensors);
+}
+
+async function loadStreams(
+  engine: Engine,
+  stage: Stage,
+  nextBlock: number,
+  sources: BlockJob<unknown>["streams"],
+): Promise<Stream[] | undefined> {
+  const saved = await stage.load(`streams-${nextBlock}`);
+  if (!saved) return undefined;
+  const streams: Stream[] = [];
+  for (const [index, { batches }] of sources.entries()) {
+    const hidden: Held[] = [];
+    for (const batch of batches.keys()) {
+      hidden.push(await engine.activations.hold((await saved.tensors.get(`${index}.${batch}`)?.read()) as Floats));
+    }
+    streams.push(new Stream(engine, batches, hidden));
+  }
+  return streams;
+}

@@ -1,0 +1,42 @@
+/** What running a model holds in memory, from shapes alone. Plans add these up. */
+import { HEAD_WEIGHT, kvValuesPerToken, type Model, sizeOf } from "../model/model.js";
+import type { SubBlock } from "../model/sub-block.js";
+import { elementCount } from "../tensor/tensor.js";
+import { decodingRows, SCORING_TOKENS } from "./model-runner.js";
+import { logitRows } from "./runner.js";
+import { BATCH_TOKENS } from "./stream.js";
+
+/** A sub-block's weights in float32. */
+export function partBytes({ weights }: SubBlock): number {
+  return Object.values(weights).reduce((sum, { shape }) => sum + 4 * elementCount(shape), 0);
+}
+
+/** The engine's intermediate values while one batch goes through a sub-block. */
+export function batchMemory({ spec }: SubBlock, seqLen: number): number {
+  const tokens = Math.max(BATCH_TOKENS, seqLen);
+  const inner =
+    spec.kind === "attention" ? spec.heads * (seqLen + 4 * spec.headDim) : spec.kind === "ffn" ? 4 * spec.width : 0;
+  return 4 * tokens * (inner + 4 * spec.hiddenSize);
+}
+
+function widestPart(model: Model, seqLen: number): number {
+  const parts = model.blocks.flatMap((block) => block.parts);
+  return Math.max(0, ...parts.map((part) => 1.5 * partBytes(part) + batchMemory(part, seqLen)));
+}
+
+/** Continuing `prompts` sequences up to `length` tokens. */
+export function decodingMemory(model: Model, prompts: number, length: number, cacheBytes: number): number {
+  const rows = Math.min(prompts, decodingRows(model, length));
+  const weights = Math.min(cacheBytes, 4 * sizeOf(model).parameters);
+  return (
+    weights + rows * (4 * length * kvValuesPerToken(model) + 16 * model.head.spec.vocabSize) + widestPart(model, length)
+  );
+}
+
+/** Giving the logits of `prompts` sequences of `length` tokens. */
+export function scoringMemory(model: Model, prompts: number, length: number, cacheBytes: number): number {
+  const { vocabSize, hiddenSize } = model.head.spec;
+  const head = Math.min(cacheBytes, 4 * elementCount(model.head.weights[HEAD_WEIGHT].shape));
+  const stream = 4 * Math.min(prompts * length, SCORING_TOKENS + length) * 2 * hiddenSize;
+  return stream + head + 2 * 4 * logitRows(vocabSize) * vocabSize + widestPart(model, length);
+}

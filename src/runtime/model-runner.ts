@@ -1,0 +1,163 @@
+import { floatsIn, type Values } from "../backends/backend.js";
+import { toBatches } from "../data/batches.js";
+import { withKvCache } from "../graph/cached-attention.js";
+import type { Graph } from "../graph/graph.js";
+import { multiply } from "../linalg/multiply.js";
+import { HEAD_WEIGHT, kvValuesPerToken, type Model, type Origin } from "../model/model.js";
+import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../model/sub-block.js";
+import { piecesOf } from "../model/weight.js";
+import { setSubmatrix } from "../tensor/layout.js";
+import { type Floats, floats, int64s, type RowRange, rowRanges, rowsOf } from "../tensor/tensor.js";
+import { KvBuffer } from "./kv-cache.js";
+import { type Decoding, logitRows, type Runner } from "./runner.js";
+import { BATCH_TOKENS, type Engine, Stream, sliceFor } from "./stream.js";
+import { embed, loadWeights, WeightCache } from "./weight-cache.js";
+
+/** Fixed, not taken from the machine: what shares a batch can change a logit's last bit, and so a sampled text. */
+const KV_CACHE_BYTES = 1 << 30;
+const MAX_DECODING_ROWS = 32;
+
+/** Tokens that go through the blocks together when scoring. More would only cost memory. */
+export const SCORING_TOKENS = 16 * BATCH_TOKENS;
+
+export function decodingRows(model: Model, length: number): number {
+  return Math.max(1, Math.min(MAX_DECODING_ROWS, Math.floor(KV_CACHE_BYTES / (4 * length * kvValuesPerToken(model)))));
+}
+
+/** The same number of new tokens for some neighbouring sequences. */
+interface Piece {
+  rows: RowRange;
+  /** The position of each row's first token. */
+  starts: number[];
+  length: number;
+  hidden: Floats;
+}
+
+/** Runs a Model through its own graphs, a sub-block at a time, keeping up to `cacheBytes` of weights in memory. */
+export class ModelRunner implements Runner {
+  readonly origin: Origin;
+  readonly vocabSize: number;
+  private readonly parts: SubBlock[];
+  private readonly cachedGraphs = new Map<SubBlock, Graph>();
+  private cache: WeightCache;
+
+  constructor(
+    private readonly model: Model,
+    private readonly engine: Engine,
+    private readonly cacheBytes: number,
+  ) {
+    this.origin = model.origin;
+    this.vocabSize = model.head.spec.vocabSize;
+    this.parts = model.blocks.flatMap(({ parts }) => parts);
+    this.cache = new WeightCache(cacheBytes);
+  }
+
+  async *logits(sequences: readonly Int32Array[]): AsyncIterable<Floats> {
+    const longest = sequences.reduce((most, { length }) => Math.max(most, length), 1);
+    for (const [first, end] of rowRanges(sequences.length, Math.ceil(SCORING_TOKENS / longest))) {
+      const batches = toBatches(sequences.slice(first, end), BATCH_TOKENS);
+      const stream = await Stream.embed(this.engine, this.model.embedding, batches);
+      // Each weight is used once for many tokens here, so caching it would cost more memory than it saves time.
+      for (const { graph, weights } of this.parts) await stream.advance({ graph, weights: await loadWeights(weights) });
+      for (const [index, { sequences: count, length }] of batches.entries()) {
+        const hidden = await stream.hidden(index).read();
+        for (const sequence of rowRanges(count * length, length)) {
+          for (const rows of rowRanges(length, logitRows(this.vocabSize))) {
+            yield await this.project(rowsOf(rowsOf(hidden, sequence), rows));
+          }
+        }
+      }
+      await stream.free();
+    }
+  }
+
+  decodingRows(length: number): number {
+    return decodingRows(this.model, length);
+  }
+
+  decode(rows: number): Decoding {
+    const lengths = new Array<number>(rows).fill(0);
+    const caches = this.parts.map(({ spec }) =>
+      spec.kind === "attention" ? [new KvBuffer(rows, spec), new KvBuffer(rows, spec)] : undefined,
+    );
+    const feed = async (tokens: readonly ArrayLike<number>[]): Promise<Floats> => {
+      const pieces = await this.embedPieces(tokens, lengths);
+      for (const [index, part] of this.parts.entries()) {
+        const weights = await loadWeights(part.weights, (weight) => this.cache.read(weight));
+        for (const piece of pieces) piece.hidden = await this.step(part, weights, piece, caches[index]);
+      }
+      const last = floats([rows, this.model.head.spec.hiddenSize]);
+      for (const { rows: range, starts, length, hidden } of pieces) {
+        for (const [i, start] of starts.entries()) {
+          setSubmatrix(last, rowsOf(hidden, [(i + 1) * length - 1, (i + 1) * length]), range[0] + i, 0);
+          lengths[range[0] + i] = start + length;
+        }
+      }
+      return this.project(last);
+    };
+    return { feed };
+  }
+
+  /** Drops the cached weights. The runner can still be used. */
+  async close(): Promise<void> {
+    this.cache = new WeightCache(this.cacheBytes);
+  }
+
+  /** One token for every row is one piece; prompts go row by row, in pieces of bounded length. */
+  private async embedPieces(tokens: readonly ArrayLike<number>[], lengths: readonly number[]): Promise<Piece[]> {
+    const { embedding } = this.model;
+    if (tokens.every(({ length }) => length === 1)) {
+      const hidden = await embed(
+        embedding,
+        tokens.map((row) => row[0]),
+      );
+      return [{ rows: [0, tokens.length], starts: [...lengths], length: 1, hidden }];
+    }
+    const pieces: Piece[] = [];
+    for (const [row, ids] of tokens.entries()) {
+      for (const [start, end] of rowRanges(ids.length, BATCH_TOKENS / 4)) {
+        const hidden = await embed(embedding, Array.from(ids).slice(start, end));
+        pieces.push({ rows: [row, row + 1], starts: [lengths[row] + start], length: end - start, hidden });
+      }
+    }
+    return pieces;
+  }
+
+  private async step(part: SubBlock, weights: Values, piece: Piece, cache?: KvBuffer[]): Promise<Floats> {
+    const { backend, signal } = this.engine;
+    signal?.throwIfAborted();
+    const feeds = { ...weights, [HIDDEN]: piece.hidden };
+    if (!cache) return floatsIn(await backend.run(part.graph, feeds), OUTPUT);
+
+    const graph = this.cachedGraphs.get(part) ?? withKvCache(part.graph);
+    this.cachedGraphs.set(part, graph);
+    const { rows, starts, length } = piece;
+    const positions = starts.flatMap((start) => Array.from({ length }, (_, offset) => start + offset));
+    const [keys, values] = cache;
+    const results = await backend.run(graph, {
+      ...feeds,
+      [POSITIONS]: int64s([starts.length, length], positions),
+      past_keys: keys.view(rows),
+      past_values: values.view(rows),
+    });
+    keys.write(rows[0], starts, floatsIn(results, "new_keys"));
+    values.write(rows[0], starts, floatsIn(results, "new_values"));
+    return floatsIn(results, OUTPUT);
+  }
+
+  /** The head, over slices of the vocabulary, as the whole of it may be too large for memory or for one array. */
+  private async project(hidden: Floats): Promise<Floats> {
+    const { backend, signal } = this.engine;
+    signal?.throwIfAborted();
+    const { graph, sites, weights } = this.model.head;
+    const { [HEAD_WEIGHT]: table, ...norm } = weights;
+    const feeds = { ...(await loadWeights(norm, (weight) => this.cache.read(weight))), [HIDDEN]: hidden };
+    const normed = floatsIn(await backend.run(sliceFor(graph, [], sites[0].input), feeds), sites[0].input);
+    const logits = floats([hidden.shape[0], this.vocabSize]);
+    for (const rows of piecesOf(table)) {
+      const slice = await multiply(backend, normed, await this.cache.read(table, rows), { transposeB: true });
+      setSubmatrix(logits, slice, 0, rows[0]);
+    }
+    return logits;
+  }
+}

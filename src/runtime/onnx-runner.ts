@@ -1,0 +1,91 @@
+import { type FileSession, floatsIn } from "../backends/backend.js";
+import { UnsupportedError } from "../core/errors.js";
+import type { HfConfig } from "../formats/hf/read.js";
+import type { Origin } from "../model/model.js";
+import { type Floats, floats, int64s, rowRanges, type Tensor } from "../tensor/tensor.js";
+import { type Decoding, logitRows, type Runner } from "./runner.js";
+import type { Engine } from "./stream.js";
+
+const PAST = "past_key_values.";
+const TOKEN_INPUTS = ["input_ids", "attention_mask", "position_ids", "num_logits_to_keep"];
+
+/** Runs an exported decoder as the file that it is, so that a check of it is a check of the file. */
+export class OnnxRunner implements Runner {
+  private constructor(
+    private readonly session: FileSession,
+    private readonly emptyCache: Record<string, Tensor>,
+    readonly origin: Origin,
+    readonly vocabSize: number,
+    private readonly signal?: AbortSignal,
+  ) {}
+
+  static async open(file: string, { architecture, origin }: HfConfig, engine: Engine): Promise<OnnxRunner> {
+    const session = await engine.backend.openFile(file);
+    const refuse = async (cause: string): Promise<never> => {
+      await session.close();
+      throw new UnsupportedError(`${file} ${cause}. mtcli runs decoders that take tokens and a float32 KV cache.`);
+    };
+    const headDim = architecture.layers.flat().find((spec) => spec.kind === "attention")?.headDim ?? 0;
+    const emptyCache: Record<string, Tensor> = {};
+    for (const [name, { dtype, shape }] of session.inputs) {
+      if (TOKEN_INPUTS.includes(name)) continue;
+      const heads = shape?.[1];
+      if (!name.startsWith(PAST) || dtype !== "float32" || typeof heads !== "number") {
+        return refuse(`has the ${dtype} input ${name}`);
+      }
+      emptyCache[name] = floats([1, heads, 0, headDim]);
+    }
+    const hasAttention = headDim > 0;
+    if (hasAttention && Object.keys(emptyCache).length === 0) return refuse("has no KV cache");
+    return new OnnxRunner(session, emptyCache, origin, architecture.head.vocabSize, engine.signal);
+  }
+
+  async *logits(sequences: readonly Int32Array[]): AsyncIterable<Floats> {
+    for (const ids of sequences) {
+      const extend = this.sequence();
+      for (const [start, end] of rowRanges(ids.length, logitRows(this.vocabSize)))
+        yield extend(ids.subarray(start, end));
+    }
+  }
+
+  decodingRows(): number {
+    return 1;
+  }
+
+  decode(): Decoding {
+    const extend = this.sequence();
+    const feed = async ([tokens]: readonly ArrayLike<number>[]): Promise<Floats> => {
+      const last = floats([1, this.vocabSize]);
+      for (const [start, end] of rowRanges(tokens.length, logitRows(this.vocabSize))) {
+        last.data.set((await extend(Array.from(tokens).slice(start, end), 1)).data.subarray(-this.vocabSize));
+      }
+      return last;
+    };
+    return { feed };
+  }
+
+  close(): Promise<void> {
+    return this.session.close();
+  }
+
+  /** Starts a sequence. The function appends tokens, and gives the logits of at least the last `keep` (0: all). */
+  private sequence(): (ids: ArrayLike<number>, keep?: number) => Promise<Floats> {
+    const cache = { ...this.emptyCache };
+    let length = 0;
+    return async (ids, keep = 0) => {
+      this.signal?.throwIfAborted();
+      const positions = Array.from(ids, (_, offset) => length + offset);
+      length += ids.length;
+      const outputs = await this.session.run({
+        input_ids: int64s([1, ids.length], ids),
+        attention_mask: int64s([1, length], new Array(length).fill(1)),
+        position_ids: int64s([1, ids.length], positions),
+        num_logits_to_keep: int64s([], [keep]),
+        ...cache,
+      });
+      for (const name of Object.keys(cache)) cache[name] = outputs[name.replace(PAST, "present.")];
+      const { shape, data } = floatsIn(outputs, "logits");
+      return floats(shape.slice(1), data);
+    };
+  }
+}

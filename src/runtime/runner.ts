@@ -1,0 +1,25 @@
+import type { Origin } from "../model/model.js";
+import type { Floats } from "../tensor/tensor.js";
+
+/** Some sequences that are being continued, with their KV cache. */
+export interface Decoding {
+  /** Appends `tokens[row]` to each sequence, and gives the logits after the last one: `[rows, vocabSize]`. */
+  feed(tokens: readonly ArrayLike<number>[]): Promise<Floats>;
+}
+
+/** A language model that can be run, whatever it is stored as. */
+export interface Runner {
+  readonly origin: Origin;
+  readonly vocabSize: number;
+  /** The logits at every position, sequence after sequence, in pieces of at most `logitRows(vocabSize)` positions. */
+  logits(sequences: readonly Int32Array[]): AsyncIterable<Floats>;
+  /** How many sequences of that length to decode together. */
+  decodingRows(length: number): number;
+  decode(rows: number): Decoding;
+  close(): Promise<void>;
+}
+
+/** Logits are never held for more positions than this, so that memory does not follow vocabulary × length. */
+export function logitRows(vocabSize: number): number {
+  return Math.max(16, Math.min(512, 2 ** Math.floor(Math.log2(8e6 / vocabSize))));
+}

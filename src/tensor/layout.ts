@@ -1,0 +1,64 @@
+import { type Floats, floats, type RowRange, type Shape } from "./tensor.js";
+
+const TILE = 32;
+
+/** Writes the transpose of `source` (`[rows, columns]`) to `target`, in tiles that stay in the cache. */
+export function transposeInto<T extends Float32Array | Int32Array | Uint8Array>(
+  target: T,
+  source: T,
+  [rows, columns]: Shape,
+): T {
+  for (let top = 0; top < rows; top += TILE) {
+    const bottom = Math.min(rows, top + TILE);
+    for (let column = 0; column < columns; column++) {
+      for (let row = top; row < bottom; row++) target[column * rows + row] = source[row * columns + column];
+    }
+  }
+  return target;
+}
+
+export function transpose({ shape, data }: Floats): Floats {
+  return floats([shape[1], shape[0]], transposeInto(new Float32Array(data.length), data, shape));
+}
+
+/** A copy of a rectangle of a matrix. */
+export function submatrix({ shape, data }: Floats, [top, bottom]: RowRange, [left, right]: RowRange): Floats {
+  const result = floats([bottom - top, right - left]);
+  for (let row = top; row < bottom; row++) {
+    result.data.set(data.subarray(row * shape[1] + left, row * shape[1] + right), (row - top) * (right - left));
+  }
+  return result;
+}
+
+/** Copies `block` into `target`, with its first element at (`top`, `left`). */
+export function setSubmatrix(target: Floats, block: Floats, top: number, left: number): void {
+  const [rows, columns] = block.shape;
+  for (let row = 0; row < rows; row++) {
+    target.data.set(block.data.subarray(row * columns, (row + 1) * columns), (top + row) * target.shape[1] + left);
+  }
+}
+
+/** Row `i` of the result is row `indices[i]` of the tensor. */
+export function takeRows({ shape, data }: Floats, indices: ArrayLike<number>): Floats {
+  const result = floats([indices.length, ...shape.slice(1)]);
+  const width = data.length / shape[0];
+  for (let i = 0; i < indices.length; i++) {
+    result.data.set(data.subarray(indices[i] * width, (indices[i] + 1) * width), i * width);
+  }
+  return result;
+}
+
+/** Element (i, j) of the result is element (`rows[i]`, `columns[j]`). With no `rows`, all are kept. */
+export function takeColumns({ shape, data }: Floats, columns: ArrayLike<number>, rows?: ArrayLike<number>): Floats {
+  const [height, width] = [rows?.length ?? shape[0], columns.length];
+  const values = new Float32Array(height * width);
+  for (let i = 0; i < height; i++) {
+    const from = (rows ? rows[i] : i) * shape[1];
+    for (let j = 0; j < width; j++) values[i * width + j] = data[from + columns[j]];
+  }
+  return floats([height, width], values);
+}
+
+export function diagonal({ shape, data }: Floats): Float32Array {
+  return Float32Array.from({ length: shape[0] }, (_, i) => data[i * shape[1] + i]);
+}
