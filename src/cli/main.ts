@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+import { setFlagsFromString } from "node:v8";
 import { Command, CommanderError } from "commander";
 import { InputError, MtcliError, messageOf, systemCode } from "../core/errors.js";
 import { VERSION } from "../core/version.js";
@@ -23,6 +24,10 @@ function fail(error: unknown): number {
   if (error instanceof FidelityGateError) return EXIT.gateFailed;
   return error instanceof InputError ? EXIT.badInput : EXIT.failed;
 }
+
+// Every result of the engine is a new buffer, so the collector runs often, on a small heap. Marking that a bit at a
+// time, beside the engine's threads, slows a run by a fifth.
+setFlagsFromString("--no-incremental-marking");
 
 // A reader such as `head` may leave early, which is no reason to fail.
 for (const stream of [process.stdout, process.stderr]) {

@@ -1,4 +1,4 @@
-import { type FileHandle, open, writeFile } from "node:fs/promises";
+import { type FileHandle, open } from "node:fs/promises";
 import { InputError, messageOf, UnsupportedError } from "../core/errors.js";
 import { isObject } from "../core/json.js";
 import {
@@ -122,11 +122,8 @@ function fileTensor(path: string, position: number, dtype: DType, whole: Shape):
   return { dtype, shape: whole, read };
 }
 
-/** Streams the tensors out one by one. Wider types go first, which aligns every tensor with no gaps. */
-export async function writeSafetensors(
-  path: string,
-  tensors: Iterable<readonly [string, TensorSource]>,
-): Promise<void> {
+/** The bytes of a file, tensor by tensor. Wider types go first, which aligns every tensor with no gaps. */
+export async function* safetensorsBytes(tensors: Iterable<readonly [string, TensorSource]>): AsyncIterable<Uint8Array> {
   const width = ({ dtype }: TensorSource): number => byteLength({ dtype, shape: [] });
   const ordered = [...tensors].sort(([, a], [, b]) => width(b) - width(a));
   const header: Record<string, unknown> = { __metadata__: { format: "pt" } };
@@ -140,10 +137,6 @@ export async function writeSafetensors(
   const start = Buffer.alloc(8 + 8 * Math.ceil(json.length / 8), " ");
   start.writeBigUInt64LE(BigInt(start.length - 8));
   json.copy(start, 8);
-
-  async function* contents(): AsyncIterable<Uint8Array> {
-    yield start;
-    for (const [, source] of ordered) yield* source.bytes();
-  }
-  await writeFile(path, contents());
+  yield start;
+  for (const [, source] of ordered) yield* source.bytes();
 }

@@ -12,7 +12,7 @@ export type Cholesky =
   | { kind: "split"; size: number; top: Cholesky; corner: Floats; bottom: Cholesky };
 
 /** Up to this size, loops in JavaScript cost less than calls to the backend. */
-export const LEAF_SIZE = 32;
+export const LEAF_SIZE = 64;
 
 /** A pivot below this share of its diagonal entry is float32 noise. */
 const SMALLEST_PIVOT = 1e-5;

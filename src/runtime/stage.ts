@@ -1,9 +1,10 @@
+import { createHash } from "node:crypto";
 import { mkdir, readFile, rm } from "node:fs/promises";
 import { join } from "node:path";
-import { statIfThere, writeWhole } from "../core/files.js";
+import { statIfThere, writeBytes, writeWhole } from "../core/files.js";
 import { hashFile, hashOf } from "../core/hash.js";
 import { type Monitor, warn } from "../core/monitor.js";
-import { type FileTensor, openSafetensors, writeSafetensors } from "../formats/safetensors.js";
+import { type FileTensor, openSafetensors, safetensorsBytes } from "../formats/safetensors.js";
 import type { TensorSource } from "../tensor/tensor.js";
 
 export interface Saved<Data> {
@@ -29,8 +30,9 @@ export class Stage {
     const [record, file] = this.paths(name);
     await mkdir(this.folder, { recursive: true });
     await rm(record, { force: true });
-    await writeSafetensors(file, tensors);
-    const text = JSON.stringify({ data, checksum: hashOf([data, await hashFile(file)]) });
+    const hash = createHash("sha256");
+    await writeBytes(file, safetensorsBytes(tensors), (piece) => hash.update(piece));
+    const text = JSON.stringify({ data, checksum: hashOf([data, hash.digest("hex")]) });
     await writeWhole(record, text);
     // Read back, so that a fresh run goes on from exactly what a resumed one would find.
     return { data: JSON.parse(text).data, tensors: await openSafetensors(file) };

@@ -1,10 +1,10 @@
 import { readdir, writeFile } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { InputError, UnsupportedError } from "../../core/errors.js";
-import { statIfThere } from "../../core/files.js";
+import { statIfThere, writeBytes } from "../../core/files.js";
 import { formatJson, isObject, readJsonObject } from "../../core/json.js";
 import { byteLength, type TensorSource } from "../../tensor/tensor.js";
-import { type FileTensor, openSafetensors, writeSafetensors } from "../safetensors.js";
+import { type FileTensor, openSafetensors, safetensorsBytes } from "../safetensors.js";
 
 const SINGLE_FILE = "model.safetensors";
 const INDEX_FILE = "model.safetensors.index.json";
@@ -69,13 +69,13 @@ export async function writeShards(
     inShard += bytes;
     total += bytes;
   }
-  if (shards.length === 1) return writeSafetensors(join(folder, SINGLE_FILE), shards[0]);
+  if (shards.length === 1) return writeBytes(join(folder, SINGLE_FILE), safetensorsBytes(shards[0]));
 
   const digits = (count: number): string => String(count).padStart(5, "0");
   const weightMap: Record<string, string> = {};
   for (const [index, shard] of shards.entries()) {
     const file = `model-${digits(index + 1)}-of-${digits(shards.length)}.safetensors`;
-    await writeSafetensors(join(folder, file), shard);
+    await writeBytes(join(folder, file), safetensorsBytes(shard));
     for (const [name] of shard) weightMap[name] = file;
   }
   await writeFile(join(folder, INDEX_FILE), formatJson({ metadata: { total_size: total }, weight_map: weightMap }));

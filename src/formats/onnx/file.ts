@@ -1,5 +1,4 @@
 /** Writes an .onnx file whose initializers are streamed, so that neither they nor the file are ever whole in memory. */
-import { writeFile } from "node:fs/promises";
 import { basename } from "node:path";
 import { create, toBinary } from "@bufbuild/protobuf";
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
@@ -10,6 +9,7 @@ import {
   TensorProto_DataLocation,
   TensorProtoSchema,
 } from "onnx-buf";
+import { writeBytes } from "../../core/files.js";
 import type { Graph } from "../../graph/graph.js";
 import { tensorHeader, toModelProto } from "../../graph/proto.js";
 import { byteLength, type TensorSource } from "../../tensor/tensor.js";
@@ -85,7 +85,7 @@ export async function writeOnnxFile(
     toBinary(ModelProtoSchema, model),
     ...field(ModelProtoSchema.field.graph.number, [nodes, ...tensors]),
   ];
-  await writeFile(path, bytesOfPieces(pieces));
-  for (const [index, content] of dataFiles.entries()) await writeFile(dataFile(path, index), bytesOfPieces(content));
+  await writeBytes(path, bytesOfPieces(pieces));
+  for (const [index, content] of dataFiles.entries()) await writeBytes(dataFile(path, index), bytesOfPieces(content));
   return dataFiles.length;
 }

@@ -6,11 +6,12 @@
  * Matrices here are transposed (`[in, out]`), so that a range of columns is contiguous.
  */
 import type { Backend } from "../../backends/backend.js";
+import { roundColumns } from "../../kernels/rounding.js";
 import { type Cholesky, halves, LEAF_SIZE } from "../../linalg/cholesky.js";
 import { multiply } from "../../linalg/multiply.js";
-import { submatrix } from "../../tensor/layout.js";
+import { submatrix, transpose } from "../../tensor/layout.js";
 import { type Floats, floats, rowRanges, rowsOf } from "../../tensor/tensor.js";
-import { type Grid, nearestCode } from "./grid.js";
+import type { Grid } from "./grid.js";
 
 /** One layer while it is being rounded. */
 export class Rounding {
@@ -18,6 +19,9 @@ export class Rounding {
   readonly codes: Uint8Array;
   /** The weights less their rounded values; 0 where not yet rounded. */
   private readonly errors: Floats;
+  /** `[groups, out]` */
+  private readonly scales: Floats;
+  private readonly zeroPoints: Floats;
 
   /** @param groupOf the grid's group for each row of `weights` */
   constructor(
@@ -28,11 +32,14 @@ export class Rounding {
   ) {
     this.codes = new Uint8Array(weights.data.length);
     this.errors = floats(weights.shape);
+    const shape = [grid.shape[0], grid.scales.length / grid.shape[0]];
+    this.scales = transpose(floats(shape, grid.scales));
+    this.zeroPoints = transpose(floats(shape, new Float32Array(grid.zeroPoints)));
   }
 
   /** The GPTQ pass. `pending` is what the columns after this range add to its terms of Re. */
   async round(factor: Cholesky, start = 0, pending = floats(this.weights.shape)): Promise<void> {
-    if (factor.kind === "leaf") return this.roundColumns(start, factor.upper, pending);
+    if (factor.kind === "leaf") return this.roundLeaf(start, factor.upper, pending);
     const [top, bottom] = halves(factor, pending);
     const middle = start + factor.top.size;
     await this.round(factor.bottom, middle, bottom);
@@ -42,40 +49,25 @@ export class Rounding {
 
   /** Rounds each column again with all others fixed: coordinate descent on the same loss, which cannot raise it. */
   async sweep(hessian: Floats): Promise<void> {
-    for (const range of rowRanges(hessian.shape[0], LEAF_SIZE).reverse()) {
+    for (const range of rowRanges(hessian.shape[0], 2 * LEAF_SIZE).reverse()) {
       const slope = await multiply(this.backend, rowsOf(hessian, range), this.errors);
-      this.roundColumns(range[0], submatrix(hessian, range, range), slope);
+      this.roundLeaf(range[0], submatrix(hessian, range, range), slope);
     }
   }
 
-  /**
-   * The sequential core of both passes, for a few columns from `start`, last first. Column j moves by its `pull` over
-   * `coupling[j, j]` and is rounded; the change in its error then adds `coupling[i, j]` times itself to the pull of i.
-   */
-  private roundColumns(start: number, coupling: Floats, pulls: Floats): void {
-    const { codes, groupOf } = this;
-    const { scales, zeroPoints, format } = this.grid;
-    const [weights, errors, matrix, initial] = [this.weights.data, this.errors.data, coupling.data, pulls.data];
+  /** The sequential core of both passes, for the few columns from `start` on. */
+  private roundLeaf(start: number, coupling: Floats, pulls: Floats): void {
     const [size, outputs] = pulls.shape;
-    const [groups, top] = [scales.length / outputs, 2 ** format.bits - 1];
-    const pull = new Float64Array(size);
-    const reach = Float64Array.from({ length: size }, (_, j) => 1 / matrix[j * size + j]);
-    for (let output = 0; output < outputs; output++) {
-      for (let j = 0; j < size; j++) pull[j] = initial[j * outputs + output];
-      for (let j = size - 1; j >= 0; j--) {
-        const at = (start + j) * outputs + output;
-        const group = output * groups + groupOf[start + j];
-        const scale = scales[group];
-        const zero = zeroPoints[group];
-        const before = errors[at];
-        const target = weights[at] - before + pull[j] * reach[j];
-        const code = scale === 0 ? zero : nearestCode(target / scale + zero, top);
-        const error = Math.fround(weights[at] - scale * (code - zero));
-        codes[at] = code;
-        if (error === before) continue;
-        errors[at] = error;
-        for (let i = 0; i < j; i++) pull[i] += matrix[i * size + j] * (error - before);
-      }
-    }
+    const [from, to] = [start * outputs, (start + size) * outputs];
+    const groups = Array.from(this.groupOf.subarray(start, start + size));
+    const columns = {
+      weights: this.weights.data.subarray(from, to),
+      scales: groups.map((group) => rowsOf(this.scales, [group, group + 1]).data),
+      zeroPoints: groups.map((group) => rowsOf(this.zeroPoints, [group, group + 1]).data),
+      topCode: 2 ** this.grid.format.bits - 1,
+      errors: this.errors.data.subarray(from, to),
+      codes: this.codes.subarray(from, to),
+    };
+    roundColumns(columns, coupling, pulls);
   }
 }

@@ -1,4 +1,5 @@
 /** Choosing the scales and zero points, which are fixed before any weight is rounded. */
+import { scoreScales } from "../../kernels/rounding.js";
 import { roundTo } from "../../tensor/float-formats.js";
 import { groupCount, type IntFormat, middleCode, packRows, type QuantizedTensor } from "../../tensor/quantized.js";
 import type { FloatDType, Floats, Shape } from "../../tensor/tensor.js";
@@ -25,7 +26,7 @@ export interface GridOptions {
 const SMALLEST_SCALE: Record<FloatDType, number> = { float32: 2 ** -120, bfloat16: 2 ** -120, float16: 2 ** -24 };
 
 /** The nearest code to `steps`, which counts from code 0. */
-export function nearestCode(steps: number, top: number): number {
+function nearestCode(steps: number, top: number): number {
   return steps <= 0 ? 0 : steps >= top ? top : (steps + 0.5) | 0;
 }
 
@@ -35,61 +36,52 @@ function rangeShares(groupSize: number, bits: number): number[] {
   return Array.from({ length: Math.round((1.05 - first) / step) + 1 }, (_, i) => first + i * step);
 }
 
-function roundingError(
-  values: Float32Array,
-  importance: Float32Array,
-  scale: number,
-  zero: number,
-  top: number,
-): number {
-  const inverse = 1 / scale;
-  let error = 0;
-  for (let i = 0; i < values.length; i++) {
-    const steps = values[i] * inverse + zero;
-    const miss = steps - nearestCode(steps, top);
-    error += importance[i] * miss * miss;
-  }
-  return error * scale * scale;
-}
-
 /** @param weights `[out, in]` */
 export function fitGrid(weights: Floats, format: IntFormat, { search, importance, original }: GridOptions): Grid {
   const [rows, columns] = weights.shape;
-  const groups = groupCount(format, columns);
-  const size = columns / groups;
-  const [middle, top] = [middleCode(format.bits), 2 ** format.bits - 1];
-  const shares = search ? rangeShares(size, format.bits) : [];
-  const costs = importance ?? new Float32Array(columns).fill(1);
-  const costsByGroup = Array.from({ length: groups }, (_, group) => costs.subarray(group * size, (group + 1) * size));
+  const size = format.groupSize ?? columns;
+  const [middle, topCode] = [middleCode(format.bits), 2 ** format.bits - 1];
+  const shares = search ? rangeShares(size, format.bits) : [1];
   const smallest = SMALLEST_SCALE[format.scaleDType];
-  const storable = (scale: number): number =>
-    Math.abs(scale) < smallest ? Math.sign(scale) * smallest : roundTo(format.scaleDType, scale);
+  const zeroPoints = new Uint8Array(rows * groupCount(format, columns)).fill(middle);
+  const choices = new Float32Array(zeroPoints.length * shares.length);
 
-  const scales = new Float32Array(rows * groups);
-  const zeroPoints = new Uint8Array(rows * groups).fill(middle);
-  for (let group = 0; group < scales.length; group++) {
-    const values = weights.data.subarray(group * size, (group + 1) * size);
-    let [low, high] = [0, 0];
-    for (let i = 0; i < size; i++) {
-      if (values[i] < low) low = values[i];
-      if (values[i] > high) high = values[i];
+  const { data } = weights;
+  for (let group = 0; group < zeroPoints.length; group++) {
+    let low = 0;
+    let high = 0;
+    for (let i = group * size, end = i + size; i < end; i++) {
+      if (data[i] < low) low = data[i];
+      if (data[i] > high) high = data[i];
     }
     if (low === high || (original && allZero(original.data, group * size, size))) continue;
-
     // A symmetric range has one more code below zero than above, so the scale's sign puts the largest weight there.
-    const full = format.symmetric ? (high > -low ? high : low) / -middle : (high - low) / top;
-    const zero = format.symmetric ? middle : nearestCode(-low / full, top);
-    let best = storable(full);
-    let least = Number.POSITIVE_INFINITY;
-    for (const share of shares) {
-      const scale = storable(full * share);
-      const error = roundingError(values, costsByGroup[group % groups], scale, zero, top);
-      if (error < least) [best, least] = [scale, error];
+    const full = format.symmetric ? (high > -low ? high : low) / -middle : (high - low) / topCode;
+    if (!format.symmetric) zeroPoints[group] = nearestCode(-low / full, topCode);
+    for (let choice = 0; choice < shares.length; choice++) {
+      const scale = full * shares[choice];
+      choices[group * shares.length + choice] =
+        Math.abs(scale) < smallest ? Math.sign(scale) * smallest : roundTo(format.scaleDType, scale);
     }
-    scales[group] = best;
-    zeroPoints[group] = zero;
   }
-  return { format, shape: weights.shape, scales, zeroPoints };
+  if (!search) return { format, shape: weights.shape, scales: choices, zeroPoints };
+
+  const costs = importance ?? new Float32Array(columns).fill(1);
+  const errors = scoreScales(weights, { scales: choices, zeroPoints, importance: costs, topCode });
+  return { format, shape: weights.shape, scales: bestScales(choices, errors, shares.length), zeroPoints };
+}
+
+/** @param errors in steps of each choice's own scale */
+function bestScales(choices: Float32Array, errors: Float32Array, perGroup: number): Float32Array {
+  const scales = new Float32Array(choices.length / perGroup);
+  for (let group = 0; group < scales.length; group++) {
+    let best = group * perGroup;
+    for (let i = best + 1; i < (group + 1) * perGroup; i++) {
+      if (errors[i] * choices[i] * choices[i] < errors[best] * choices[best] * choices[best]) best = i;
+    }
+    scales[group] = choices[best];
+  }
+  return scales;
 }
 
 function allZero(values: Float32Array, start: number, count: number): boolean {

@@ -3,6 +3,7 @@ import type { Backend } from "../../backends/backend.js";
 import { pivots, solveInPlace } from "../../linalg/cholesky.js";
 import { addToDiagonal, type DampedFactor, factorDamped } from "../../linalg/damping.js";
 import { piecesOf, readFloats, type Weight } from "../../model/weight.js";
+import { firstNonFinite } from "../../tensor/float-formats.js";
 import { diagonal, takeColumns, takeRows, transpose, transposeInto } from "../../tensor/layout.js";
 import { type IntFormat, type QuantizedTensor, stackQuantized } from "../../tensor/quantized.js";
 import { type Floats, floats, type RowRange } from "../../tensor/tensor.js";
@@ -29,7 +30,7 @@ export async function prepareSolver(
   { hessian, cross, residual }: SiteStatistics,
   damping: number,
 ): Promise<Solver | undefined> {
-  if (cross && !cross.data.every(Number.isFinite)) return undefined;
+  if (cross && firstNonFinite(cross) >= 0) return undefined;
   const energy = diagonal(hessian);
   const order = Int32Array.from(energy.keys()).sort((a, b) => energy[a] - energy[b] || b - a);
   const places = new Int32Array(order.length);

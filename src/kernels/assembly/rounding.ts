@@ -1,0 +1,94 @@
+// AssemblyScript, compiled to WASM SIMD by `npm run build`. Every `usize` is the address of float32 values.
+// ../rounding.ts lays out the memory and documents each kernel.
+
+function nearestCodes(steps: v128, top: v128): v128 {
+  return f32x4.nearest(f32x4.pmin(top, f32x4.pmax(f32x4.splat(0), steps)));
+}
+
+/** Writes, for each of `count` groups and each of its `choices` scales, the weighted squared error in steps. */
+export function scoreScales(
+  values: usize,
+  importance: usize,
+  scales: usize,
+  zeroPoints: usize,
+  errors: usize,
+  count: i32,
+  size: i32,
+  groupsPerRow: i32,
+  choices: i32,
+  topCode: f32,
+): void {
+  const top = f32x4.splat(topCode);
+  for (let group = 0; group < count; group++) {
+    const own = values + group * size * 4;
+    const costs = importance + (group % groupsPerRow) * size * 4;
+    const zero = v128.load32_splat(zeroPoints + group * 4);
+    for (let choice = group * choices; choice < (group + 1) * choices; choice++) {
+      const inverse = f32x4.splat(1 / load<f32>(scales + choice * 4));
+      let sum = f32x4.splat(0);
+      for (let offset = 0; offset < size * 4; offset += 16) {
+        const steps = f32x4.add(f32x4.mul(v128.load(own + offset), inverse), zero);
+        const miss = f32x4.sub(steps, nearestCodes(steps, top));
+        sum = f32x4.add(sum, f32x4.mul(f32x4.mul(miss, miss), v128.load(costs + offset)));
+      }
+      const low = f32x4.extract_lane(sum, 0) + f32x4.extract_lane(sum, 1);
+      store<f32>(errors + choice * 4, low + f32x4.extract_lane(sum, 2) + f32x4.extract_lane(sum, 3));
+    }
+  }
+}
+
+/** Matrices are `[size, width]`, with `width` a multiple of 16. `changes` is room for `[size, 16]`. */
+export function roundColumns(
+  weights: usize,
+  scales: usize,
+  zeroPoints: usize,
+  pulls: usize,
+  errors: usize,
+  codes: usize,
+  coupling: usize,
+  changes: usize,
+  size: i32,
+  width: i32,
+  topCode: f32,
+): void {
+  const top = f32x4.splat(topCode);
+  const none = f32x4.splat(0);
+  for (let first = 0; first < width; first += 16) {
+    for (let j = size - 1; j >= 0; j--) {
+      const row = (j * width + first) * 4;
+      let a = v128.load(pulls + row);
+      let b = v128.load(pulls + row, 16);
+      let c = v128.load(pulls + row, 32);
+      let d = v128.load(pulls + row, 48);
+      for (let k = size - 1; k > j; k--) {
+        const factor = v128.load32_splat(coupling + (j * size + k) * 4);
+        const change = changes + k * 64;
+        a = f32x4.add(a, f32x4.mul(factor, v128.load(change)));
+        b = f32x4.add(b, f32x4.mul(factor, v128.load(change, 16)));
+        c = f32x4.add(c, f32x4.mul(factor, v128.load(change, 32)));
+        d = f32x4.add(d, f32x4.mul(factor, v128.load(change, 48)));
+      }
+      v128.store(pulls + row, a);
+      v128.store(pulls + row, b, 16);
+      v128.store(pulls + row, c, 32);
+      v128.store(pulls + row, d, 48);
+
+      const reach = f32x4.splat(1 / load<f32>(coupling + (j * size + j) * 4));
+      for (let lane = 0; lane < 64; lane += 16) {
+        const at = row + lane;
+        const weight = v128.load(weights + at);
+        const before = v128.load(errors + at);
+        const scale = v128.load(scales + at);
+        const zero = v128.load(zeroPoints + at);
+        const target = f32x4.add(f32x4.sub(weight, before), f32x4.mul(v128.load(pulls + at), reach));
+        const steps = v128.andnot(f32x4.div(target, scale), f32x4.eq(scale, none));
+        const code = nearestCodes(f32x4.add(steps, zero), top);
+        const error = f32x4.sub(weight, f32x4.mul(scale, f32x4.sub(code, zero)));
+        v128.store(errors + at, error);
+        v128.store(changes + j * 64 + lane, f32x4.sub(error, before));
+        const halves = i16x8.narrow_i32x4_u(i32x4.trunc_sat_f32x4_s(code), none);
+        v128.store32_lane(codes + (at >> 2), i8x16.narrow_i16x8_u(halves, none), 0);
+      }
+    }
+  }
+}

@@ -1,0 +1,95 @@
+/** The two loops of quantization that touch every weight many times, in WASM SIMD. */
+import { type Floats, rowRanges } from "../tensor/tensor.js";
+import { kernels, scratchArrays } from "./memory.js";
+
+/** How many values go into the kernels' memory at a time, so that they stay in the cache. */
+const TILE = 1 << 15;
+
+const addresses = (arrays: readonly Float32Array[]): number[] => arrays.map(({ byteOffset }) => byteOffset);
+
+/** Copies `count` runs of `length` values from every `from`-th place to every `to`-th. */
+function copyRuns<T extends Float32Array | Uint8Array>(
+  target: T,
+  to: number,
+  source: T,
+  from: number,
+  count: number,
+  length: number,
+): void {
+  if (to === length && from === length) target.set(source.subarray(0, count * length));
+  else for (let run = 0; run < count; run++) target.set(source.subarray(run * from, run * from + length), run * to);
+}
+
+export interface ScaleChoices {
+  /** `[rows × groups, choices]` */
+  scales: Float32Array;
+  /** `[rows × groups]` */
+  zeroPoints: Uint8Array;
+  /** What an error costs in each column. */
+  importance: Float32Array;
+  topCode: number;
+}
+
+/** For each group of `weights` (`[rows, in]`) and each of its scales: Σ importance × (rounding error ÷ scale)². */
+export function scoreScales(weights: Floats, { scales, zeroPoints, importance, topCode }: ScaleChoices): Float32Array {
+  const [rows, columns] = weights.shape;
+  const [groups, choices] = [zeroPoints.length / rows, scales.length / zeroPoints.length];
+  const size = columns / groups;
+  const padded = 4 * Math.ceil(size / 4);
+  const result = new Float32Array(scales.length);
+  for (const [first, end] of rowRanges(rows, Math.ceil(TILE / columns))) {
+    const [start, count] = [first * groups, (end - first) * groups];
+    const arrays = scratchArrays([count * padded, groups * padded, count * choices, count, count * choices]);
+    const [values, costs, candidates, zeros, errors] = arrays;
+    if (padded > size) for (const array of [values, costs]) array.fill(0);
+    copyRuns(values, padded, weights.data.subarray(first * columns), size, count, size);
+    copyRuns(costs, padded, importance, size, groups, size);
+    candidates.set(scales.subarray(start * choices, (start + count) * choices));
+    zeros.set(zeroPoints.subarray(start, start + count));
+    kernels().scoreScales(...addresses(arrays), count, padded, groups, choices, topCode);
+    result.set(errors, start * choices);
+  }
+  return result;
+}
+
+/** A few columns of a layer, transposed: matrices are `[size, out]`, and lists have one `[out]` array per column. */
+export interface Columns {
+  weights: Float32Array;
+  /** A scale of 0 gives the zero point's code. */
+  scales: readonly Float32Array[];
+  zeroPoints: readonly Float32Array[];
+  topCode: number;
+  /** The weights less their rounded values, or 0 where there are none yet. Updated. */
+  errors: Float32Array;
+  /** Written. */
+  codes: Uint8Array;
+}
+
+/**
+ * Rounds the columns one by one, last first. Column j first moves by its pull over `coupling[j, j]`, where the pull is
+ * its row of `pulls` plus, for each later column k, `coupling[j, k]` times the change in k's error.
+ */
+export function roundColumns(columns: Columns, coupling: Floats, pulls: Floats): void {
+  const [size, outputs] = pulls.shape;
+  // An odd number of cache lines, so that a column's values do not all fall into the same cache set.
+  const width = 16 * (Math.min(Math.ceil(outputs / 16), Math.floor(TILE / size / 16)) | 1);
+  const arrays = scratchArrays([...new Array(5).fill(size * width), (size * width) / 4, size * size, size * 16]);
+  const [weights, scales, zeroPoints, pull, errors, codeWords, matrix] = arrays;
+  const codes = new Uint8Array(codeWords.buffer, codeWords.byteOffset, size * width);
+  matrix.set(coupling.data);
+  for (const [first, end] of rowRanges(outputs, width)) {
+    const length = end - first;
+    // Lanes past the last output are computed too, and are slow if what was left there is denormal.
+    if (length < width) for (const array of arrays.slice(0, 5)) array.fill(0);
+    copyRuns(weights, width, columns.weights.subarray(first), outputs, size, length);
+    copyRuns(errors, width, columns.errors.subarray(first), outputs, size, length);
+    copyRuns(pull, width, pulls.data.subarray(first), outputs, size, length);
+    for (let j = 0; j < size; j++) {
+      scales.set(columns.scales[j].subarray(first, end), j * width);
+      zeroPoints.set(columns.zeroPoints[j].subarray(first, end), j * width);
+    }
+    kernels().roundColumns(...addresses(arrays), size, width, columns.topCode);
+    copyRuns(columns.errors.subarray(first), outputs, errors, width, size, length);
+    copyRuns(columns.codes.subarray(first), outputs, codes, width, size, length);
+  }
+}
