@@ -1,7 +1,19 @@
 import type { Model } from "../model/model.js";
 import type { TensorSource } from "../tensor/tensor.js";
 
+export interface ExportOptions {
+  /** Pads a model that no plain config describes with zeros, until one does. */
+  stockArchitecture?: boolean;
+}
+
+/**
+ * How an export's config gives the model's shapes: a plain config of its family, a list with an entry for each layer,
+ * or a plain config of a larger model that computes the same.
+ */
+export type Layout = "stock" | "block_configs" | "padded";
+
 export interface ExportPlan {
+  layout: Layout;
   /** The tensors' bytes; the tokenizer and the headers come on top. */
   bytes: number;
   /** What a user should know about how this model is written. */
@@ -11,9 +23,9 @@ export interface ExportPlan {
 /** Writes models in one format. */
 export interface Exporter {
   /** Works on a model with no values, and throws if the format cannot hold it. */
-  plan(model: Model): ExportPlan;
+  plan(model: Model, options?: ExportOptions): ExportPlan;
   /** Fills the empty `folder`. `advance` is told of the bytes as they are written, and may throw to stop the work. */
-  write(model: Model, folder: string, advance: (bytes: number) => void): Promise<void>;
+  write(model: Model, folder: string, advance: (bytes: number) => void, options?: ExportOptions): Promise<void>;
 }
 
 /** The same tensor, telling `advance` of each piece that is read. */

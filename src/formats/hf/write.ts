@@ -1,17 +1,22 @@
-import { writeFile } from "node:fs/promises";
+import { readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { UnsupportedError } from "../../core/errors.js";
 import { formatJson } from "../../core/json.js";
+import { LOADER_FILE, loaderKeys } from "../../model/families/loader-keys.js";
 import { linearSets, type Model, weightsOf } from "../../model/model.js";
 import { describeEncoding } from "../../model/weight.js";
 import { byteLength, type TensorSource } from "../../tensor/tensor.js";
 import { counted, type Exporter } from "../exporter.js";
 import { writeHistory } from "../history.js";
+import { arrange, layoutNotes } from "../layout.js";
 import { copyCompanions } from "./companions.js";
-import { configOf } from "./config.js";
+import { configOf, familyOfModel } from "./config.js";
 import { writeQuantizationConfig } from "./quantization-config.js";
 import { writeShards } from "./shards.js";
 import { weightToTensors } from "./weights.js";
+
+/** The package ships this one file of src/, so the path is the same from there and from dist/. */
+const LOADER_SOURCE = new URL(`../../../src/formats/hf/${LOADER_FILE}`, import.meta.url);
 
 function tensorGroups(model: Model): [string, TensorSource][][] {
   return [...weightsOf(model)].map(([name, weight]) => weightToTensors(name, weight));
@@ -31,22 +36,29 @@ function checkFusedSets(model: Model): void {
   }
 }
 
+const LOADER_ADVICE = "transformers loads it with trust_remote_code=True; other runtimes need stock_architecture=true.";
+
 export const hfExporter: Exporter = {
-  plan(model) {
+  plan(given, options = {}) {
+    const { model, layout } = arrange(given, options);
     checkFusedSets(model);
-    if (model.origin.config.block_configs) {
-      throw new UnsupportedError("The hf export cannot hold layers that differ in shape. Use export=[onnx].");
-    }
-    const tensors = tensorGroups(model).flat();
-    return { bytes: tensors.reduce((sum, [, source]) => sum + byteLength(source), 0), notes: [] };
+    const bytes = tensorGroups(model)
+      .flat()
+      .reduce((sum, [, source]) => sum + byteLength(source), 0);
+    return { layout, bytes, notes: layoutNotes("hf", given, { model, layout }, LOADER_ADVICE) };
   },
 
-  async write(model, folder, advance) {
+  async write(given, folder, advance, options = {}) {
+    const { model, layout } = arrange(given, options);
     const groups = tensorGroups(model).map((group) =>
       group.map(([name, source]): [string, TensorSource] => [name, counted(source, advance)]),
     );
     await writeShards(folder, groups);
     const config = { ...configOf(model), quantization_config: writeQuantizationConfig(model) };
+    if (layout === "block_configs") {
+      Object.assign(config, loaderKeys(familyOfModel(model)));
+      await writeFile(join(folder, LOADER_FILE), await readFile(LOADER_SOURCE));
+    }
     await writeFile(join(folder, "config.json"), formatJson(config));
     await copyCompanions(model.origin.folder, folder);
     await writeHistory(folder, model.history);

@@ -7,6 +7,7 @@ import { counted, type Exporter } from "../exporter.js";
 import { companionFiles, copyCompanions } from "../hf/companions.js";
 import { configOf } from "../hf/config.js";
 import { writeHistory } from "../history.js";
+import { arrange, layoutNotes } from "../layout.js";
 import { buildDecoder } from "./decoder.js";
 import { writeOnnxFile } from "./file.js";
 import { MODEL_FILES, ONNX_SUBFOLDER, TRANSFORMERS_JS_KEY } from "./folder.js";
@@ -38,13 +39,18 @@ async function inlineChatTemplates(folder: string): Promise<void> {
   await writeFile(path, formatJson(config));
 }
 
+const GRAPH_ADVICE = "ONNX Runtime and transformers.js take the shapes from the graph, and run it as it is.";
+
 export const onnxExporter: Exporter = {
-  plan(model) {
+  plan(given, options = {}) {
+    const { model, layout } = arrange(given, options);
     const tensors = [...buildDecoder(model).initializers.values()];
-    return { bytes: tensors.reduce((sum, source) => sum + byteLength(source), 0), notes: [] };
+    const bytes = tensors.reduce((sum, source) => sum + byteLength(source), 0);
+    return { layout, bytes, notes: layoutNotes("onnx", given, { model, layout }, GRAPH_ADVICE) };
   },
 
-  async write(model, folder, advance) {
+  async write(given, folder, advance, options = {}) {
+    const { model } = arrange(given, options);
     const { graph, initializers } = buildDecoder(model);
     const dtype = dtypeOf(model);
     await mkdir(join(folder, ONNX_SUBFOLDER));

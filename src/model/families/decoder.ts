@@ -1,6 +1,7 @@
 import type { Architecture } from "../model.js";
 import type { AttentionSpec, FfnSpec } from "../sub-block.js";
 import type { ConfigReader } from "./config-reader.js";
+import { GUARDED_ACTIVATION } from "./loader-keys.js";
 import { readRope } from "./rope.js";
 
 /** What sets one Llama-like family apart from the others. */
@@ -46,7 +47,9 @@ const MAX_HEAD_DIM = 65_536;
 /** A pre-norm decoder with RMS norms, rotary attention and SwiGLU. */
 export function describeDecoder(config: ConfigReader, traits: DecoderTraits): Architecture {
   config.requireNeutral(NEUTRAL);
-  if (!["silu", "swish"].includes(config.text("hidden_act", "silu"))) config.refuse("hidden_act", "It has silu only.");
+  if (!["silu", "swish", GUARDED_ACTIVATION].includes(config.text("hidden_act", "silu"))) {
+    config.refuse("hidden_act", "It has silu only.");
+  }
 
   const { defaults, qkvBias = false, outputBias = false, ffnBias = false, qkNorm = false } = traits;
   const normed = { hiddenSize: config.size("hidden_size"), normEpsilon: config.number("rms_norm_eps", 1e-6) };

@@ -1,3 +1,4 @@
+import type { JsonObject } from "../../core/json.js";
 import type { Architecture } from "../model.js";
 import type { ConfigReader } from "./config-reader.js";
 
@@ -9,4 +10,8 @@ export interface Family {
   readonly className: string;
   /** Reads a config with the defaults that transformers has, and refuses by name what it cannot honour. */
   describe(config: ConfigReader): Architecture;
+  /** Whether transformers takes a config with this many query heads. Absent: it takes any number. */
+  acceptsHeads?(heads: number, hiddenSize: number): boolean;
+  /** The config keys that give each layer its window. Absent: they do not depend on the layers. */
+  windowKeys?(windows: readonly (number | undefined)[]): JsonObject;
 }

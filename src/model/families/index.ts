@@ -1,6 +1,7 @@
 import type { ConfigReader } from "./config-reader.js";
 import type { Family } from "./family.js";
 import { llama } from "./llama.js";
+import { namesOwnLoader } from "./loader-keys.js";
 import { mistral } from "./mistral.js";
 import { qwen2 } from "./qwen2.js";
 import { qwen3 } from "./qwen3.js";
@@ -15,6 +16,7 @@ export function familyOf(config: ConfigReader): Family {
       "model_type",
       `The families that it reads are ${FAMILIES.map((known) => known.modelType).join(", ")}.`,
     );
+  if (namesOwnLoader(config, family)) return family;
   const classes = config.has("architectures") ? config.list("architectures") : [family.className];
   // Early checkpoints spell it "LLaMAForCausalLM".
   if (!classes.some((name) => String(name).toLowerCase() === family.className.toLowerCase())) {

@@ -19,4 +19,6 @@ export const llama: Family = {
     }
     return architecture;
   },
+  // transformers demands this even where head_dim is given.
+  acceptsHeads: (heads, hiddenSize) => hiddenSize % heads === 0,
 };

@@ -1,3 +1,4 @@
+import type { JsonObject } from "../../core/json.js";
 import type { ConfigReader } from "./config-reader.js";
 import { describeDecoder } from "./decoder.js";
 import type { Family } from "./family.js";
@@ -17,6 +18,17 @@ export function qwenWindows(config: ConfigReader): (layer: number) => number | u
   return (layer) => (types[layer] === "sliding_attention" ? window : undefined);
 }
 
+/** The inverse of `qwenWindows`, in both spellings. */
+export function qwenWindowKeys(windows: readonly (number | undefined)[]): JsonObject {
+  const first = windows.findIndex((window) => window !== undefined);
+  return {
+    use_sliding_window: first >= 0,
+    sliding_window: windows[first] ?? null,
+    max_window_layers: first >= 0 ? first : windows.length,
+    layer_types: windows.map((window) => (window === undefined ? "full_attention" : "sliding_attention")),
+  };
+}
+
 export const qwen2: Family = {
   modelType: "qwen2",
   className: "Qwen2ForCausalLM",
@@ -26,4 +38,5 @@ export const qwen2: Family = {
       window: qwenWindows(config),
       defaults: { contextLength: 32_768, kvHeads: 32 },
     }),
+  windowKeys: qwenWindowKeys,
 };

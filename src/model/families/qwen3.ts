@@ -1,6 +1,6 @@
 import { describeDecoder } from "./decoder.js";
 import type { Family } from "./family.js";
-import { qwenWindows } from "./qwen2.js";
+import { qwenWindowKeys, qwenWindows } from "./qwen2.js";
 
 export const qwen3: Family = {
   modelType: "qwen3",
@@ -13,4 +13,5 @@ export const qwen3: Family = {
       window: qwenWindows(config),
       defaults: { contextLength: 32_768, kvHeads: 32, headDim: 128 },
     }),
+  windowKeys: qwenWindowKeys,
 };

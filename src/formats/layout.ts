@@ -1,0 +1,40 @@
+/** Decides, for every format alike, how a model's shapes are written. */
+import { isDeepStrictEqual } from "node:util";
+import { formatCount } from "../core/units.js";
+import { layerPrefix, type Model, sizeOf } from "../model/model.js";
+import type { ExportOptions, Layout } from "./exporter.js";
+import { architectureOf, isStock, largestShape, requireDescribable } from "./hf/config.js";
+import { padModel } from "./padding/model.js";
+
+export interface Arrangement {
+  /** The model to write. */
+  model: Model;
+  layout: Layout;
+}
+
+export function arrange(given: Model, { stockArchitecture = false }: ExportOptions): Arrangement {
+  // Runtimes find a layer's weights by its position, whatever it was before others were dropped.
+  const model = { ...given, blocks: given.blocks.map((block, index) => ({ ...block, prefix: layerPrefix(index) })) };
+  requireDescribable(model);
+  if (isStock(model)) return { model, layout: "stock" };
+  return stockArchitecture ? { model: padModel(model), layout: "padded" } : { model, layout: "block_configs" };
+}
+
+/** Nothing for a model that kept its shapes. `advice` says what `block_configs` mean in this format. */
+export function layoutNotes(format: string, given: Model, { model, layout }: Arrangement, advice: string): string[] {
+  const subject = `The ${format} export`;
+  if (layout === "block_configs")
+    return [`${subject} has block_configs, as no plain config fits its shapes. ${advice}`];
+  const { family, config } = model.origin;
+  if (layout === "stock") {
+    const specs = model.blocks.map(({ parts }) => parts.map(({ spec }) => spec));
+    if (isDeepStrictEqual(specs, architectureOf(model, config).layers)) return [];
+    return [`${subject} is a stock ${family} with the new sizes, so it needs no custom code.`];
+  }
+  const { heads, kvHeads, width } = largestShape(model);
+  const [before, after] = [given, model].map((each) => formatCount(sizeOf(each).parameters));
+  return [
+    `${subject} is padded with zeros to a stock ${family} (${heads} heads, ${kvHeads} KV heads, FFN ${width}). ` +
+      `It computes the same with no custom code, but holds ${after} parameters in place of ${before}.`,
+  ];
+}

@@ -1,0 +1,38 @@
+import type { Model } from "../../model/model.js";
+import { type AttentionSpec, type FfnSpec, makeSubBlock, type SubBlock } from "../../model/sub-block.js";
+import { type Encoding, floatDTypeOf, type Weight } from "../../model/weight.js";
+import { type Shape, sameShape } from "../../tensor/tensor.js";
+import { architectureOf, plainConfig } from "../hf/config.js";
+import { paddedShape, placeHeads } from "./shape.js";
+import { extended, spreadWeight, zeroWeight } from "./weight.js";
+
+function padPart(part: SubBlock, spec: AttentionSpec | FfnSpec): SubBlock {
+  const heads = part.spec.kind === "attention" && spec.kind === "attention" ? placeHeads(part.spec, spec) : undefined;
+  return makeSubBlock(spec, (name, shape): Weight => {
+    const weight = part.weights[name];
+    const [rows, columns] = shape.map((size, axis) => extended(weight.shape[axis], size));
+    if (heads && name.includes("q_proj")) return spreadWeight(weight, heads.queries, columns);
+    if (heads && /[kv]_proj/.test(name)) return spreadWeight(weight, heads.keys, columns);
+    if (heads && name.endsWith("o_proj.weight")) return spreadWeight(weight, rows, heads.queries);
+    return sameShape(weight.shape, shape) ? weight : spreadWeight(weight, rows, columns);
+  });
+}
+
+/** A model that computes the same logits, and whose layers all have one shape that transformers accepts. */
+export function padModel(model: Model): Model {
+  const { layers } = architectureOf(model, plainConfig(model, paddedShape(model)));
+  const parts = model.blocks.flatMap((block) => block.parts);
+  // An absent part is stored like the same part of another layer, so that a quantized model stays quantized.
+  const zeros = (name: string, shape: Shape): Weight => {
+    const plain: Encoding = { kind: "float", dtype: floatDTypeOf(model.embedding) };
+    return zeroWeight(shape, parts.find(({ weights }) => name in weights)?.weights[name].encoding ?? plain);
+  };
+  const blocks = model.blocks.map((block, layer) => ({
+    ...block,
+    parts: layers[layer].map((spec) => {
+      const part = block.parts.find((own) => own.spec.kind === spec.kind);
+      return part ? padPart(part, spec) : makeSubBlock(spec, zeros);
+    }),
+  }));
+  return { ...model, blocks };
+}
