@@ -1,7 +1,6 @@
 import { join } from "node:path";
 import { InputError, UnsupportedError } from "../../core/errors.js";
 import { statIfThere } from "../../core/files.js";
-import { readJsonObject } from "../../core/json.js";
 import { formatList } from "../../core/units.js";
 import { ConfigReader } from "../../model/families/config-reader.js";
 import { familyOf } from "../../model/families/index.js";
@@ -17,6 +16,7 @@ import { type Encoding, piecesOf, placeholder, readFloats, type Weight } from ".
 import { bytesOf, type FloatDType, isFloatDType, type Shape } from "../../tensor/tensor.js";
 import { readHistory } from "../history.js";
 import type { FileTensor } from "../safetensors.js";
+import { readConfigFile } from "./config-file.js";
 import { type ConfiguredFormat, readQuantizationConfig } from "./quantization-config.js";
 import { openShards } from "./shards.js";
 import { weightFromTensors } from "./weights.js";
@@ -31,7 +31,7 @@ export interface HfConfig {
 const REDUNDANT = /\.rotary_emb\.(inv_freq|cos_cached|sin_cached)$|\.weight_shape$/;
 
 export async function readHfConfig(folder: string, file = join(folder, "config.json")): Promise<HfConfig> {
-  const values = await readJsonObject(file);
+  const values = await readConfigFile(file);
   if (!values) throw new InputError(`${folder} has no config.json. Give the folder that holds a Hugging Face model.`);
   const config = new ConfigReader(values, file);
   const family = familyOf(config);

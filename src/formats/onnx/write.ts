@@ -1,16 +1,17 @@
-import { mkdir, readFile, writeFile } from "node:fs/promises";
+import { mkdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { formatJson, readJsonObject } from "../../core/json.js";
+import { formatJson } from "../../core/json.js";
 import { linearSets, type Model } from "../../model/model.js";
 import { byteLength } from "../../tensor/tensor.js";
 import { counted, type Exporter } from "../exporter.js";
-import { companionFiles, copyCompanions } from "../hf/companions.js";
+import { copyCompanions } from "../hf/companions.js";
 import { configOf } from "../hf/config.js";
 import { writeHistory } from "../history.js";
 import { arrange, layoutNotes } from "../layout.js";
 import { buildDecoder } from "./decoder.js";
 import { writeOnnxFile } from "./file.js";
 import { MODEL_FILES, ONNX_SUBFOLDER, TRANSFORMERS_JS_KEY } from "./folder.js";
+import { adaptTokenizerConfig } from "./tokenizer-config.js";
 
 /** A mixed model goes by its narrowest layers. */
 function dtypeOf(model: Model): keyof typeof MODEL_FILES {
@@ -20,23 +21,26 @@ function dtypeOf(model: Model): keyof typeof MODEL_FILES {
   return bits.includes(4) ? "q4" : bits.includes(8) ? "q8" : "fp32";
 }
 
-/** transformers.js looks for a text model's chat template in tokenizer_config.json only. */
-async function inlineChatTemplates(folder: string): Promise<void> {
-  const templates: { name: string; template: string }[] = [];
-  for (const file of await companionFiles(folder)) {
-    const name = file === "chat_template.jinja" ? "default" : /\/(.+)\.jinja$/.exec(file)?.[1];
-    if (name) templates.push({ name, template: await readFile(join(folder, file), "utf8") });
-  }
-  const legacy = (await readJsonObject(join(folder, "chat_template.json")))?.chat_template;
-  const alone = templates.length === 1 && templates[0].name === "default";
-  const path = join(folder, "tokenizer_config.json");
-  const config = (await readJsonObject(path)) ?? {};
-  config.chat_template = alone
-    ? templates[0].template
-    : templates.length > 0
-      ? templates
-      : (config.chat_template ?? legacy);
-  await writeFile(path, formatJson(config));
+/** Weights go to external data once they pass `maxFileBytes`, by default what one protobuf holds. */
+export async function writeOnnxFolder(
+  model: Model,
+  folder: string,
+  advance: (bytes: number) => void,
+  maxFileBytes?: number,
+): Promise<void> {
+  const { graph, initializers } = buildDecoder(model);
+  const dtype = dtypeOf(model);
+  await mkdir(join(folder, ONNX_SUBFOLDER));
+  const sources = new Map([...initializers].map(([name, source]) => [name, counted(source, advance)]));
+  const dataFiles = await writeOnnxFile(join(folder, ONNX_SUBFOLDER, MODEL_FILES[dtype]), graph, sources, maxFileBytes);
+  const settings = {
+    dtype,
+    use_external_data_format: dataFiles > 0 ? { [MODEL_FILES[dtype]]: dataFiles } : undefined,
+  };
+  await writeFile(join(folder, "config.json"), formatJson({ ...configOf(model), [TRANSFORMERS_JS_KEY]: settings }));
+  await copyCompanions(model.origin.folder, folder);
+  await adaptTokenizerConfig(folder);
+  await writeHistory(folder, model.history);
 }
 
 const GRAPH_ADVICE = "ONNX Runtime and transformers.js take the shapes from the graph, and run it as it is.";
@@ -49,20 +53,6 @@ export const onnxExporter: Exporter = {
     return { layout, bytes, notes: layoutNotes("onnx", given, { model, layout }, GRAPH_ADVICE) };
   },
 
-  async write(given, folder, advance, options = {}) {
-    const { model } = arrange(given, options);
-    const { graph, initializers } = buildDecoder(model);
-    const dtype = dtypeOf(model);
-    await mkdir(join(folder, ONNX_SUBFOLDER));
-    const sources = new Map([...initializers].map(([name, source]) => [name, counted(source, advance)]));
-    const dataFiles = await writeOnnxFile(join(folder, ONNX_SUBFOLDER, MODEL_FILES[dtype]), graph, sources);
-    const settings = {
-      dtype,
-      use_external_data_format: dataFiles > 0 ? { [MODEL_FILES[dtype]]: dataFiles } : undefined,
-    };
-    await writeFile(join(folder, "config.json"), formatJson({ ...configOf(model), [TRANSFORMERS_JS_KEY]: settings }));
-    await copyCompanions(model.origin.folder, folder);
-    await inlineChatTemplates(folder);
-    await writeHistory(folder, model.history);
-  },
+  write: async (model, folder, advance, options = {}) =>
+    writeOnnxFolder(arrange(model, options).model, folder, advance),
 };
