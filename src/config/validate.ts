@@ -29,7 +29,7 @@ interface Subject {
 
 /** Parses `value`, or throws one ConfigError with all that is wrong. `path` is the dotted key that `value` is under. */
 export function validate<T>(schema: z.ZodType<T>, value: unknown, path?: string): T {
-  const result = schema.safeParse(value, { error: () => STOCK });
+  const result = schema.safeParse(value, { error: () => STOCK, reportInput: true });
   if (result.success) return result.data;
   const subject = { schema, value, prefix: path ? path.split(".") : [] };
   // A misspelt key comes first, since it is often why another is missing.
@@ -57,7 +57,9 @@ function explain(subject: Subject, issue: Issue): string[] {
   const path = issue.path.map(String);
   const key = formatKey([...subject.prefix, ...path]);
   const name = key || "The config";
-  const given = path.reduce(child, subject.value);
+  const written = path.reduce(child, subject.value);
+  // A schema may reshape a value first, as when export=hf becomes a list, and the path then leads nowhere.
+  const given = written === undefined ? issue.input : written;
   if (issue.message !== STOCK) {
     if (key === "") return [issue.message];
     const isScalar = given !== undefined && (given === null || typeof given !== "object");
@@ -69,7 +71,9 @@ function explain(subject: Subject, issue: Issue): string[] {
     return [`${name} is not an allowed key. ${own ?? `It should be ${issue.issues.map(allowed).join(" and ")}.`}`];
   }
   if (given === undefined && key !== "") return [`${key} is missing. Give it with ${key}=... (${allowed(issue)}).`];
-  return [`${name} is ${show(given)}, but should be ${allowed(issue)}.${hint(issue, key, given)}`];
+  return [
+    `${name} is ${show(given)}, but should be ${allowed(issue)}.${hint(issue, key, given) || keysHint(subject, issue)}`,
+  ];
 }
 
 function unknownKey({ schema, prefix }: Subject, path: KeyPath, key: string): string {
@@ -119,6 +123,12 @@ function hint(issue: Issue, key: string, given: unknown): string {
   if (issue.code !== "invalid_type" || typeof given === "object") return "";
   if (issue.expected === "array") return ` Write '${key}=[${given}]'.`;
   return issue.expected === "string" ? ` Put it in quotes: "${key}='${given}'".` : "";
+}
+
+function keysHint({ schema }: Subject, issue: Issue): string {
+  const wantsMap = issue.code === "invalid_type" && issue.expected === "object";
+  const keys = wantsMap ? keysAt(schema, issue.path.map(String)) : [];
+  return keys.length > 0 ? ` The keys there are ${keys.join(", ")}.` : "";
 }
 
 function literals(issue: Issue): readonly unknown[] {
