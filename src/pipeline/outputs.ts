@@ -29,13 +29,15 @@ export interface Manifest {
 
 export async function readManifest(folder: string): Promise<Manifest> {
   const path = join(folder, WORK_FOLDER, MANIFEST_FILE);
-  const manifest = (await statIfThere(path)) && (await readJsonObject(path));
+  const damaged = (cause?: unknown): never => {
+    throw new InputError(`${path} is damaged or unreadable. Choose another output, or delete ${folder}.`, { cause });
+  };
+  const manifest = (await statIfThere(path)) && (await readJsonObject(path).catch(damaged));
   if (!manifest) return { format_version: FORMAT_VERSION, outputs: {} };
   if (Number(manifest.format_version) > FORMAT_VERSION) {
     throw new UnsupportedError(`${folder} was written by a newer mtcli. Update mtcli, or choose another output.`);
   }
-  if (!isObject(manifest.outputs))
-    throw new InputError(`${path} is damaged. Choose another output, or delete ${folder}.`);
+  if (!isObject(manifest.outputs)) damaged();
   return manifest as unknown as Manifest;
 }
 
