@@ -1,5 +1,7 @@
 import { dirname, join } from "node:path";
 import type { Command } from "commander";
+import { InputError } from "../core/errors.js";
+import { statIfThere } from "../core/files.js";
 import { formatPlan, formatRun } from "../report/terminal.js";
 import type { RunReport } from "../report/types.js";
 import { watch } from "./watch.js";
@@ -18,10 +20,16 @@ export function addCompress(program: Command): void {
     .argument("[key=value...]", "config keys, which override the file's")
     .option("--config <file>", "a YAML or JSON config")
     .addHelpText("after", EXAMPLE)
+    .showHelpAfterError("Settings are written key=value, as in model=./SmolLM2-135M output=out.")
     .action(run);
 }
 
 async function run(overrides: string[], { config: configFile }: { config?: string }): Promise<void> {
+  const bare = overrides.find((argument) => !/^~|=/.test(argument));
+  if (bare !== undefined && (await statIfThere(bare))) {
+    const meant = /\.(ya?ml|json)$/.test(bare) ? `--config ${bare}` : `model=${bare}`;
+    throw new InputError(`The path ${bare} is given with no key. Did you mean ${meant}?`);
+  }
   const { compress, REPORT_FILE } = await import("../pipeline/compress.js");
   const { FidelityGateError } = await import("../pipeline/gate.js");
   const show = (report: RunReport): void => {

@@ -4,9 +4,11 @@ import type { Command } from "commander";
 import { InputError, messageOf } from "../core/errors.js";
 import { statIfThere, writeWhole } from "../core/files.js";
 import { formatJson, readJsonObject } from "../core/json.js";
+import type { Monitor, ProgressEvent } from "../core/monitor.js";
 import type { FidelityOptions } from "../pipeline/fidelity.js";
 import { gateOf } from "../pipeline/gate.js";
 import { formatFidelity } from "../report/terminal.js";
+import type { FidelityReport } from "../report/types.js";
 import { deviceOption, EXIT, integerFrom, MODEL_HELP, numberFrom } from "./options.js";
 import { watch } from "./watch.js";
 
@@ -42,14 +44,36 @@ async function prepareOutput(path: string): Promise<void> {
   });
 }
 
+const FLAGS: Record<string, string> = {
+  "data.evaluation": "--data",
+  "data.evaluation_samples": "--num-prompts",
+  "data.seq_len": "--seq-len",
+};
+
+/** The library names config keys in its remedies, and this command has flags in their place. */
+function withFlags(message: string): string {
+  return message.replace(/(?<=^| )data\.\w+/g, (key) => FLAGS[key] ?? key);
+}
+
+async function check(options: FidelityOptions, { signal, onProgress }: Monitor): Promise<FidelityReport> {
+  const { checkFidelity } = await import("../pipeline/fidelity.js");
+  const show = (event: ProgressEvent): void =>
+    onProgress?.(event.type === "progress" ? event : { ...event, message: withFlags(event.message) });
+  try {
+    return await checkFidelity({ ...options, signal, onProgress: show });
+  } catch (error) {
+    if (error instanceof InputError) error.message = withFlags(error.message);
+    throw error;
+  }
+}
+
 async function run({
   output,
   maxKl,
   ...options
 }: FidelityOptions & { output?: string; maxKl?: number }): Promise<void> {
-  const { checkFidelity } = await import("../pipeline/fidelity.js");
   if (output) await prepareOutput(output);
-  const report = await watch((monitor) => checkFidelity({ ...options, ...monitor }));
+  const report = await watch((monitor) => check(options, monitor));
   const gate = gateOf([report], maxKl);
   process.stdout.write(formatFidelity(report, gate));
   if (output) await writeWhole(output, formatJson(report));

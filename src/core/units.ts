@@ -1,5 +1,7 @@
 function scaled(value: number, units: readonly string[]): string {
-  const power = Math.max(0, Math.min(units.length - 1, Math.floor(Math.log10(value) / 3)));
+  let power = 0;
+  // From 999.95 on, one decimal would show 1000.0.
+  while (power < units.length - 1 && value / 1000 ** power >= 999.95) power++;
   return `${(value / 1000 ** power).toFixed(power === 0 ? 0 : 1)}${units[power]}`;
 }
 

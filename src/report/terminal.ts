@@ -40,7 +40,7 @@ export function formatPlan(plan: Plan): string {
   return `Plan\n${table(rows, "  ")}\n`;
 }
 
-const SCORE_HEADINGS = ["KL [95% interval]", "EAR", "top-1 mismatch", "ΔNLL", "perplexity"];
+const SCORE_HEADINGS = ["KL [95% interval]", "EAR", "mismatch", "ΔNLL", "perplexity"];
 
 function scoreCells({ kl, ear, mismatch, delta_nll, perplexity }: PhaseSummary): string[] {
   const short = (value: number): string =>
@@ -54,11 +54,14 @@ function scoreCells({ kl, ear, mismatch, delta_nll, perplexity }: PhaseSummary):
   ];
 }
 
-function phaseRows(report: FidelityReport): string[][] {
-  return (["prefill", "generation", "overall"] as const).flatMap((name) => {
+/** Within 80 columns. */
+function scoreTable(title: string, report: FidelityReport): string {
+  const rows = (["prefill", "generation", "overall"] as const).flatMap((name) => {
     const phase = report[name];
-    return phase ? [[name, ...scoreCells(phase), name === "overall" ? report.bands.verdict : ""]] : [];
+    return phase ? [[name, ...scoreCells(phase)]] : [];
   });
+  const band = `Band: ${report.bands.verdict}, by rules of thumb that were made for large models.`;
+  return `${table([[title, ...SCORE_HEADINGS], ...rows])}\n${band}`;
 }
 
 function gateLine({ kl, max_kl, passed }: Gate): string {
@@ -66,10 +69,7 @@ function gateLine({ kl, max_kl, passed }: Gate): string {
 }
 
 export function formatFidelity(report: FidelityReport, gate: Gate | null): string {
-  const lines = [
-    table([["", ...SCORE_HEADINGS, "band"], ...phaseRows(report)]),
-    `On ${describeText(report.config.data)}.`,
-  ];
+  const lines = [scoreTable("", report), `On ${describeText(report.config.data)}.`];
   return `${[...lines, ...(gate ? [gateLine(gate)] : [])].join("\n")}\n`;
 }
 
@@ -88,12 +88,7 @@ export function formatRun(report: RunReport, reportPath: string): string {
       ...sizes,
     ]),
   ];
-  if (report.fidelity) {
-    const rows = Object.entries(report.fidelity).flatMap(([format, fidelity]) =>
-      phaseRows(fidelity).map((row, index) => [index === 0 ? format : "", ...row]),
-    );
-    sections.push(table([["", "", ...SCORE_HEADINGS, "band"], ...rows]));
-  }
+  for (const [format, fidelity] of Object.entries(report.fidelity ?? {})) sections.push(scoreTable(format, fidelity));
   const done = `Done in ${formatDuration(report.seconds)}, with ${formatBytes(report.memory.peak_bytes)} of memory at most.`;
   sections.push([...(report.gate ? [gateLine(report.gate)] : []), `${done} Report: ${reportPath}`].join("\n"));
   return `${sections.join("\n\n")}\n`;
