@@ -1,7 +1,5 @@
 import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
-import type { RunConfig } from "../config/schema.js";
-import type { ExportOptions } from "../formats/exporter.js";
 import { hashFile, hashOf } from "../core/hash.js";
 import { startTask, warn } from "../core/monitor.js";
 import { VERSION } from "../core/version.js";
@@ -13,45 +11,39 @@ import type { RunReport } from "../report/types.js";
 import { isInside } from "./outputs.js";
 import type { Run } from "./run.js";
 
-export function exportOptions(config: RunConfig): ExportOptions {
-  return { stockArchitecture: config.stock_architecture };
-}
-
 /** A hash of all that goes into an export. */
-async function exportKey(model: Model, options: ExportOptions): Promise<string> {
+export async function exportKey(model: Model): Promise<string> {
   const { folder, config } = model.origin;
   const companions = await Promise.all(
     (await companionFiles(folder)).map(async (name) => [name, await hashFile(join(folder, name))]),
   );
-  return hashOf([VERSION, await fingerprint(model), model.history, config, companions, options]);
+  return hashOf([VERSION, await fingerprint(model), model.history, config, companions]);
 }
 
 /** Writes each export that is not there already, byte for byte. */
 export async function writeExports(run: Run, model: Model): Promise<RunReport["exports"]> {
   const { folder, config } = run;
-  const options = exportOptions(config);
-  const key = await exportKey(model, options);
+  const key = await exportKey(model);
   const reports: RunReport["exports"] = {};
   for (const format of config.export) {
     const exporter = EXPORTERS[format];
-    const { layout, bytes, notes } = exporter.plan(model, options);
+    const { bytes, notes } = exporter.plan(model);
     if (!(await folder.isCurrent(format, key))) {
       await folder.publish(format, key, async (path) => {
         await mkdir(path);
-        await exporter.write(model, path, startTask(run, `Writing ${format}`, bytes, "bytes"), options);
+        await exporter.write(model, path, startTask(run, `Writing ${format}`, bytes, "bytes"));
       });
     }
     reports[format] = {
       path: join(folder.path, format),
       bytes: await folder.bytesOf(format),
       weight_bytes: bytes,
-      layout,
       notes,
     };
   }
   for (const format of Object.keys(EXPORTERS)) {
     if (((await folder.keyOf(format)) ?? key) === key) continue;
-    if (await isInside(run.start.origin.folder, join(folder.path, format))) continue;
+    if (await isInside(run.original.origin.folder, join(folder.path, format))) continue;
     warn(
       run,
       `${join(folder.path, format)} is from a run with other settings. Add ${format} to export to renew it, or delete it.`,
