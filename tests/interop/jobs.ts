@@ -1,0 +1,49 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { load } from "../../src/index.js";
+import { python } from "./environment.js";
+
+/** A call of a function in python/runtimes.py. */
+export type Job = { do: string } & Record<string, unknown>;
+
+export interface Outcome {
+  logits: Float32Array;
+  class: string;
+  dtype: string;
+  /** Missing, unexpected and mismatched keys. */
+  problems: string[];
+  generated: number[][];
+  generated_static: number[][];
+  ids: number[];
+  files: string[];
+  parameters: number;
+}
+
+/**
+ * Runs the jobs in order in one Python process. The function that it returns gives a job's outcome by its name, or
+ * throws the job's error, so that a failure shows in the test that it belongs to.
+ */
+export async function runJobs(folder: string, jobs: Record<string, Job>): Promise<(name: string) => Outcome> {
+  const request = join(folder, "jobs.json");
+  writeFileSync(request, JSON.stringify(Object.values(jobs)));
+  const results = await python("runtimes.py", request);
+  return (name) => {
+    const { error, logits = "", ...rest } = results[Object.keys(jobs).indexOf(name)];
+    if (error) throw new Error(error);
+    return { ...rest, logits: new Float32Array(Uint8Array.from(Buffer.from(logits, "base64")).buffer) };
+  };
+}
+
+/** Token ids that every test model has. */
+export function someIds(count: number): number[] {
+  return Array.from({ length: count }, (_, i) => 3 + ((i * i + 31 * i) % 251));
+}
+
+export async function mtcliLogits(model: string, ids: number[], device?: "wasm"): Promise<Float32Array> {
+  const loaded = await load(model, { device });
+  try {
+    return (await loaded.logits(ids)).data;
+  } finally {
+    await loaded.close();
+  }
+}
