@@ -40,6 +40,7 @@ export const fidelitySchema = z.strictObject({
 
 const runSchema = z.strictObject({
   model: path,
+  teacher: path.nullish(),
   output: path,
   device: z.enum(DEVICES).default("auto"),
   seed: z.int().default(0),
@@ -47,6 +48,7 @@ const runSchema = z.strictObject({
   data: dataSchema.prefault({}),
   modes: listOf(z.string()).optional(),
   export: listOf(z.enum(Object.keys(EXPORTERS) as ExportFormat[])).default(["hf"]),
+  stock_architecture: z.boolean().default(false),
   fidelity: z.preprocess((value) => (value === false ? null : value), fidelitySchema.nullable()).prefault({}),
 });
 

@@ -17,14 +17,6 @@ export interface FidelityScores {
   bands: Bands;
 }
 
-export function requireSameVocabulary(base: Runner, candidate: Runner): void {
-  if (base.vocabSize === candidate.vocabSize) return;
-  throw new InputError(
-    `${base.origin.folder} has ${base.vocabSize} tokens and ${candidate.origin.folder} has ${candidate.vocabSize}, ` +
-      "so their predictions cannot be compared. Compare a model with one that was made from it.",
-  );
-}
-
 /** Teacher-forced: every model scores the same tokens by the same code. Gives one result for each candidate. */
 export async function scorePassages(
   backend: Backend,

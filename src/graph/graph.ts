@@ -54,3 +54,9 @@ export function floatsAttribute(node: Node, name: string): readonly number[] {
   if (typeof value === "object" && "floats" in value) return value.floats;
   throw new TypeError(`${node.op} has no float list ${name}`);
 }
+
+export function intsAttribute(node: Node, name: string): readonly number[] {
+  const value = node.attributes[name];
+  if (Array.isArray(value)) return value;
+  throw new TypeError(`${node.op} has no integer list ${name}`);
+}

@@ -1,5 +1,5 @@
 import { type Backend, floatsIn, type Values } from "../backends/backend.js";
-import { buildGraph } from "../graph/builder.js";
+import { buildGraph, type GraphBuilder } from "../graph/builder.js";
 import type { Graph } from "../graph/graph.js";
 import { setSubmatrix, transpose } from "../tensor/layout.js";
 import { type Floats, floats, type RowRange, rowRanges } from "../tensor/tensor.js";
@@ -8,45 +8,53 @@ import { type Floats, floats, type RowRange, rowRanges } from "../tensor/tensor.
 const SMALLEST_TILE = 192;
 const MOST_TILES = 6;
 
-/** Sums XᵀX over batches of rows. */
-export class GramSum {
+/** Builds X (`[rows, size]`), and Y if XᵀY is wanted, from inputs that it declares. */
+export type Operands = (g: GraphBuilder) => { x: string; y?: string };
+
+/** Sums XᵀX and XᵀY over batches of rows, in one call to the backend for each batch. */
+export class MomentSums {
   private readonly ranges: RowRange[];
   private readonly pairs: [number, number][];
   private readonly graph: Graph;
-  private sums: Values;
+  private sums: Values = {};
 
   constructor(
     private readonly backend: Backend,
     private readonly size: number,
+    operands: Operands,
   ) {
     const count = Math.max(1, Math.min(MOST_TILES, Math.floor(size / SMALLEST_TILE)));
     this.ranges = rowRanges(size, Math.ceil(size / count));
     this.pairs = this.ranges.flatMap((_, j) => Array.from({ length: j + 1 }, (_, i): [number, number] => [i, j]));
-    const widths = this.ranges.map(([start, end]) => end - start);
     this.graph = buildGraph((g) => {
-      const columns = g.multi("Split", [g.input("x"), g.int(widths)], widths.length, { axis: 1 });
-      for (const [k, [i, j]] of this.pairs.entries()) {
-        const name = `after.${k}`;
-        g.output(name, g.op("Gemm", [columns[i], columns[j], g.input(`before.${k}`)], { transA: 1 }, name));
-      }
+      const { x, y } = operands(g);
+      const sum = (name: string, a: string, b: string): void =>
+        g.output(name, g.op("Gemm", [a, b, g.input(`before/${name}`)], { transA: 1 }, name));
+      const widths = this.ranges.map(([start, end]) => end - start);
+      const columns = g.multi("Split", [x, g.int(widths)], widths.length, { axis: 1 });
+      for (const [i, j] of this.pairs) sum(`tile ${i} ${j}`, columns[i], columns[j]);
+      if (y) sum("cross", x, y);
     });
-    this.sums = Object.fromEntries(this.pairs.map(([i, j], k) => [`after.${k}`, floats([widths[i], widths[j]])]));
   }
 
-  /** @param x `[rows, size]` */
-  async add(x: Floats): Promise<void> {
-    const before = Object.fromEntries(this.pairs.map((_, k) => [`before.${k}`, this.sums[`after.${k}`]]));
-    this.sums = await this.backend.run(this.graph, { x, ...before });
+  async add(feeds: Values): Promise<void> {
+    const before = [...this.graph.outputs.keys()].map((name) => [`before/${name}`, this.sums[name] ?? floats([1])]);
+    this.sums = await this.backend.run(this.graph, { ...feeds, ...Object.fromEntries(before) });
   }
 
-  /** `[size, size]` */
-  total(): Floats {
+  /** XᵀX */
+  gram(): Floats {
     const result = floats([this.size, this.size]);
-    for (const [k, [i, j]] of this.pairs.entries()) {
-      const tile = floatsIn(this.sums, `after.${k}`);
+    for (const [i, j] of this.pairs) {
+      const tile = floatsIn(this.sums, `tile ${i} ${j}`);
       setSubmatrix(result, tile, this.ranges[i][0], this.ranges[j][0]);
       if (i !== j) setSubmatrix(result, transpose(tile), this.ranges[j][0], this.ranges[i][0]);
     }
     return result;
+  }
+
+  /** XᵀY, if there is a Y. */
+  cross(): Floats | undefined {
+    return this.sums.cross && floatsIn(this.sums, "cross");
   }
 }

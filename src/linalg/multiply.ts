@@ -33,3 +33,9 @@ export async function multiply(backend: Backend, a: Floats, b: Floats, options: 
   graphs.set(key, graph);
   return floatsIn(await backend.run(graph, c ? { a, b, c } : { a, b }), "y");
 }
+
+const ADD = buildGraph((g) => g.output("y", g.op("Add", [g.input("a"), g.input("b")], {}, "y")));
+
+export async function add(backend: Backend, a: Floats, b: Floats): Promise<Floats> {
+  return floatsIn(await backend.run(ADD, { a, b }), "y");
+}

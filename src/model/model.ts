@@ -28,6 +28,14 @@ export interface Origin {
   readonly contextLength: number;
 }
 
+/** Where a pruned model's layers and residual channels were in the model that it came from. */
+export interface Lineage {
+  /** For each block, rising. */
+  readonly layers: readonly number[];
+  /** For each channel, rising. Absent when all were kept. */
+  readonly channels?: readonly number[];
+}
+
 /** A model as modes see it. It never changes: a mode returns a new one that shares the weights that it left alone. */
 export interface Model {
   /** Oldest first. */
@@ -40,6 +48,8 @@ export interface Model {
   readonly head: SubBlock<HeadSpec>;
   /** @internal */
   readonly origin: Origin;
+  /** @internal Absent while the model has every layer and channel of the one that was loaded. */
+  readonly lineage?: Lineage;
 }
 
 /** A model's structure, as a family reads it from a config. */

@@ -10,8 +10,20 @@ export interface PlanContext {
   /** How many calibration tokens there will be. */
   readonly calibrationTokens: number;
   readonly seqLen: number;
+  /** @internal How many tokens training can draw on. */
+  readonly trainingTokens: number;
   /** @internal */
   readonly memoryBudget: number;
+  /** @internal The model that training learns from. */
+  readonly teacher: Model;
+  /** @internal What the modes after this one need of a linear layer's input width. */
+  widthRule(model: Model, layer: string): WidthRule;
+}
+
+/** A width must be a multiple of `required`, and loses nothing more if it is one of `preferred`. */
+export interface WidthRule {
+  readonly required: number;
+  readonly preferred: number;
 }
 
 export interface ModePlan {
@@ -26,10 +38,12 @@ export interface ModePlan {
   readonly memoryBytes?: number;
 }
 
-export interface ModeContext extends Monitor {
+export interface ModeContext extends Monitor, PlanContext {
   readonly seed: number;
   /** The calibration samples, as token ids. */
   calibration(): Promise<readonly Int32Array[]>;
+  /** @internal All samples that training can draw on, in seeded order, the calibration samples first. */
+  training(): Promise<readonly Int32Array[]>;
   /** @internal */
   readonly backend: Backend;
   /** @internal */
@@ -58,6 +72,8 @@ export interface Mode<Config = unknown, State = unknown> {
   readonly onlyFollowedBy?: readonly string[];
   /** Says what the mode will do, from shapes alone, and throws if it cannot. Without it, no shape is taken to change. */
   plan?(model: Model, config: Config, context: PlanContext): ModePlan;
+  /** @internal What this mode needs of the input width of that layer of `model`, for a mode that changes it. */
+  widthRule?(model: Model, config: Config, layer: string): WidthRule;
   apply(model: Model, config: Config, context: ModeContext): ModeResult<State> | Promise<ModeResult<State>>;
   /** Gives `model` the structure that `apply` gave it, with no data and no search. Needed only if that changed. */
   restore?(model: Model, config: Config, state: State): Model;

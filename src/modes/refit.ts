@@ -1,20 +1,21 @@
 /**
  * Refitting: a linear layer is fitted, by least squares, to map the compressed model's input to the original's
- * output, so that it also undoes the errors made before it. docs/quantization.md has the formulas.
+ * output, so that it also undoes the errors made before it. docs/refitting.md has the formulas.
  */
-import { type Backend, floatsIn } from "../backends/backend.js";
-import { buildGraph } from "../graph/builder.js";
-import type { Graph } from "../graph/graph.js";
-import { GramSum } from "../linalg/moments.js";
-import { multiply } from "../linalg/multiply.js";
+import type { Backend } from "../backends/backend.js";
+import { type Cholesky, solveInPlace } from "../linalg/cholesky.js";
+import { MomentSums, type Operands } from "../linalg/moments.js";
+import { add, multiply } from "../linalg/multiply.js";
 import { OUTPUT, type Site } from "../model/sub-block.js";
 import type { Loaded, Stream } from "../runtime/stream.js";
-import { submatrix } from "../tensor/layout.js";
-import { type Floats, floats, type RowRange } from "../tensor/tensor.js";
+import { takeColumns, takeRows } from "../tensor/layout.js";
+import { type Floats, floats } from "../tensor/tensor.js";
 
 /** A model at one sub-block. */
 export interface Side extends Loaded {
   readonly stream: Stream;
+  /** Of a teacher: its residual channels that the student still has, if not all. */
+  readonly channels?: readonly number[];
 }
 
 /** Sums over the calibration tokens, with X (`[tokens, in]`) the student's input at a site. */
@@ -22,31 +23,28 @@ export interface SiteStatistics {
   /** XᵀX */
   hessian: Floats;
   /**
-   * XᵀD; absent without a teacher. At a residual site, D is what the layer should add to the student's stream to make
-   * it the teacher's. Elsewhere D is the teacher's input less X, which serves every layer of the site.
+   * XᵀY; absent without a teacher. At a residual site, Y is what the layer must add to the student's stream to make it
+   * the teacher's. Elsewhere Y is the teacher's input, from which the wanted output of each layer follows.
    */
   cross?: Floats;
-  residual: boolean;
 }
 
-const POWER = Number(process.env.X_POWER ?? 0);
+const POWER = Number(process.env.X_POWER ?? 1);
 
-function crossGraph(residual: boolean): Graph {
-  return buildGraph((g) => {
-    let x = g.input("x");
-    let difference = g.op("Sub", [g.input("wanted"), g.input("current")]);
-    if (residual) {
-      difference = g.op("Sub", [difference, g.input("bias")]);
-      const energy = g.op("ReduceMean", [g.op("Mul", ["wanted", "wanted"]), g.int([1])]);
-      const weight = g.op("Pow", [g.op("Add", [energy, g.float(1e-12)]), g.float(-POWER / 2)]);
-      [x, difference] = [x, difference].map((value) => g.op("Mul", [value, weight]));
-      g.output("weighted", x);
-    }
-    g.output("after", g.op("Gemm", [x, difference, g.input("before")], { transA: 1 }, "after"));
-  });
-}
+const ALONE: Operands = (g) => ({ x: g.input("x") });
+const AT_INPUT: Operands = (g) => ({ x: g.input("x"), y: g.input("wanted") });
 
-const [INPUT_CROSS, RESIDUAL_CROSS] = [crossGraph(false), crossGraph(true)];
+/**
+ * Every reader of the stream normalizes it, so an error matters in proportion to the stream's size at its token. Left
+ * unweighted, the few tokens with huge activations would decide the fit.
+ */
+const AT_RESIDUAL: Operands = (g) => {
+  const wanted = g.input("wanted");
+  const energy = g.op("ReduceMean", [g.op("Mul", [wanted, wanted]), g.int([1])]);
+  const weight = g.op("Pow", [g.op("Add", [energy, g.float(1e-12)]), g.float(-POWER / 2)]);
+  const missing = g.op("Sub", [g.op("Sub", [wanted, g.input("hidden")]), g.input("bias")]);
+  return { x: g.op("Mul", [g.input("x"), weight]), y: g.op("Mul", [missing, weight]) };
+};
 
 export async function gatherStatistics(
   backend: Backend,
@@ -54,39 +52,43 @@ export async function gatherStatistics(
   student: Side,
   teacher?: Side,
 ): Promise<SiteStatistics> {
-  let gram: GramSum | undefined;
-  let cross: Floats | undefined;
+  const size = Number(student.graph.inputs.get(`${layers[0]}.weight`)?.shape?.[1]);
+  const sums = new MomentSums(backend, size, !teacher ? ALONE : residual ? AT_RESIDUAL : AT_INPUT);
   for (const batch of student.stream.batches.keys()) {
-    let x = await student.stream.value(batch, student, input);
-    if (teacher) {
-      const wanted = await teacher.stream.value(batch, teacher, residual ? OUTPUT : input);
-      const sums = await backend.run(residual ? RESIDUAL_CROSS : INPUT_CROSS, {
+    const x = await student.stream.value(batch, student, input);
+    const wanted = await teacher?.stream.value(batch, teacher, residual ? OUTPUT : input);
+    if (!wanted) await sums.add({ x });
+    else if (!residual) await sums.add({ x, wanted });
+    else {
+      await sums.add({
         x,
-        wanted,
-        current: residual ? await student.stream.hidden(batch).read() : x,
+        wanted: teacher?.channels ? takeColumns(wanted, teacher.channels) : wanted,
+        hidden: await student.stream.hidden(batch).read(),
         bias: student.weights[`${layers[0]}.bias`] ?? floats([1]),
-        before: cross ?? floats([x.shape[1], wanted.shape[1]]),
       });
-      cross = floatsIn(sums, "after");
-      if (residual) x = floatsIn(sums, "weighted");
     }
-    gram ??= new GramSum(backend, x.shape[1]);
-    await gram.add(x);
   }
-  if (!gram) throw new TypeError("Statistics need at least one batch");
-  return { hessian: gram.total(), cross, residual };
+  return { hessian: sums.gram(), cross: sums.cross() };
+}
+
+/** The statistics that these inputs alone, in this order, would have given. */
+export function selectInputs({ hessian, cross }: SiteStatistics, inputs: ArrayLike<number>): SiteStatistics {
+  return { hessian: takeColumns(hessian, inputs, inputs), cross: cross && takeRows(cross, inputs) };
 }
 
 /**
- * Xᵀ(Y − X Wᵀ) for the output channels `rows`, whose weights are `transposed` (`[in, rows]`). The refit adds H⁻¹ times
- * this to them.
+ * Wᵀ + H⁻¹ Xᵀ(Y − X Wᵀ), where `factor` is of H with its damping, which holds the result near the weights.
+ * @param transposed Wᵀ, `[in, out]`
+ * @param wanted XᵀY for the wanted outputs Y, `[in, out]`
  */
-export function refitGradient(
+export async function refit(
   backend: Backend,
-  { hessian, cross, residual }: Required<SiteStatistics>,
+  hessian: Floats,
+  factor: Cholesky,
   transposed: Floats,
-  rows: RowRange,
+  wanted: Floats,
 ): Promise<Floats> {
-  if (!residual) return multiply(backend, cross, transposed);
-  return multiply(backend, hessian, transposed, { from: submatrix(cross, [0, cross.shape[0]], rows) });
+  const change = await multiply(backend, hessian, transposed, { from: wanted });
+  await solveInPlace(backend, factor, change);
+  return add(backend, transposed, change);
 }

@@ -1,6 +1,9 @@
 import { ConfigError, InputError } from "../core/errors.js";
 import { nearest } from "../core/suggest.js";
+import { bypass } from "./bypass/mode.js";
+import { distill } from "./distill/mode.js";
 import type { Mode } from "./mode.js";
+import { prune } from "./prune/mode.js";
 import { quantize } from "./quantize/mode.js";
 
 const modes = new Map<string, Mode>();
@@ -9,6 +12,7 @@ const modes = new Map<string, Mode>();
 const RESERVED = [
   "defaults",
   "model",
+  "teacher",
   "output",
   "device",
   "seed",
@@ -16,6 +20,7 @@ const RESERVED = [
   "data",
   "modes",
   "export",
+  "stock_architecture",
   "fidelity",
 ];
 
@@ -65,4 +70,4 @@ export function checkOrder(applied: readonly string[], next: readonly string[]):
   }
 }
 
-registerMode(quantize);
+for (const mode of [prune, quantize, bypass, distill] as Mode[]) registerMode(mode);

@@ -3,6 +3,7 @@ import { fingerprint } from "../model/fingerprint.js";
 import type { Model } from "../model/model.js";
 import type { ModeContext } from "../modes/mode.js";
 import type { RunReport } from "../report/types.js";
+import { planContext } from "./plan-context.js";
 import { type Run, samplesFor } from "./run.js";
 
 export interface Applied {
@@ -14,10 +15,11 @@ export interface Applied {
 
 export async function applyModes(run: Run): Promise<Applied> {
   const { backend, activations, signal, onProgress } = run;
-  const applied: Applied = { model: run.original, modes: [], calibrated: false };
-  for (const { mode, config } of run.config.steps) {
+  const applied: Applied = { model: run.start, modes: [], calibrated: false };
+  for (const [index, { mode, config }] of run.config.steps.entries()) {
     const { model } = applied;
     const context: ModeContext = {
+      ...planContext(run, index),
       backend,
       activations,
       signal,
@@ -27,6 +29,7 @@ export async function applyModes(run: Run): Promise<Applied> {
         applied.calibrated = true;
         return samplesFor(run, "calibration");
       },
+      training: async () => context.calibration().then((samples) => run.texts.calibration.pool ?? samples),
       openStage: async (...inputs) =>
         run.folder.stage(mode.name, [backend.name, config, await fingerprint(model), inputs]),
     };

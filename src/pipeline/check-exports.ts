@@ -46,7 +46,7 @@ export async function checkExports(
   return Object.fromEntries(
     config.export.map((format, index) => [
       format,
-      fidelityReport(scores[index], { base: config.model, candidate: paths[index], ...settings }),
+      fidelityReport(scores[index], { base: config.teacher ?? config.model, candidate: paths[index], ...settings }),
     ]),
   );
 }

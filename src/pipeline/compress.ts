@@ -9,8 +9,6 @@ import { formatJson } from "../core/json.js";
 import type { Monitor } from "../core/monitor.js";
 import { peakMemory } from "../core/peak-memory.js";
 import { VERSION } from "../core/version.js";
-import { readHfModel } from "../formats/hf/read.js";
-import { locateCheckpoint } from "../formats/locate.js";
 import { fingerprint } from "../model/fingerprint.js";
 import { sizeOf } from "../model/model.js";
 import { type Plan, REPORT_VERSION, type RunReport } from "../report/types.js";
@@ -20,6 +18,7 @@ import { applyModes } from "./apply-modes.js";
 import { checkExports } from "./check-exports.js";
 import { writeExports } from "./export.js";
 import { FidelityGateError, gateOf } from "./gate.js";
+import { openModels } from "./open-models.js";
 import { checkOutputs, isInside } from "./outputs.js";
 import { planRun } from "./plan.js";
 import type { Run } from "./run.js";
@@ -32,6 +31,7 @@ const CONFIG_FILE = "config.yaml";
 /** The keys of a config file; docs/config.md describes each. A mode's settings go under its name. */
 export interface CompressConfig {
   model?: string;
+  teacher?: string;
   output?: string;
   device?: Device;
   seed?: number;
@@ -39,6 +39,7 @@ export interface CompressConfig {
   data?: { calibration?: string; evaluation?: string; samples?: number; evaluation_samples?: number; seq_len?: number };
   modes?: readonly string[];
   export?: readonly string[];
+  stock_architecture?: boolean;
   fidelity?: { max_kl?: number; max_new_tokens?: number } | null;
   [section: string]: unknown;
 }
@@ -96,9 +97,16 @@ async function runConfig(config: RunConfig, options: CompressOptions): Promise<R
   const backend = await openBackend(config.device, monitor);
   let folder: RunFolder | undefined;
   try {
-    const original = await readHfModel(await locateCheckpoint(config.model, monitor));
+    const models = await openModels(config, monitor);
+    const { original } = models;
     const keepsConfig = await isOwnConfigFile(config, options.configFile);
-    const inputs = [original.origin.folder, config.data.calibration, config.data.evaluation, options.configFile];
+    const inputs = [
+      models.start.origin.folder,
+      original.origin.folder,
+      config.data.calibration,
+      config.data.evaluation,
+      options.configFile,
+    ];
     const names = [...config.export, REPORT_FILE, ...(keepsConfig ? [] : [CONFIG_FILE])];
     await checkOutputs(
       config.output,
@@ -109,25 +117,17 @@ async function runConfig(config: RunConfig, options: CompressOptions): Promise<R
     const { origin, head } = original;
     const texts = await readTexts({ origin, vocabSize: head.spec.vocabSize }, config.data, config.seed, monitor);
     const memoryBudget = config.memory_budget ?? defaultMemoryBudget();
-    const plan = planRun(config, original, texts, memoryBudget, backend.name);
+    const setup = { config, ...models, texts, memoryBudget };
+    const plan = planRun(setup, backend.name);
     options.onPlan?.(plan);
-    await fingerprint(original, monitor);
+    for (const model of Object.values(models)) await fingerprint(model, monitor);
 
     folder = await RunFolder.open(config.output, monitor);
     // A report is there only while it describes the exports beside it.
     await folder.withdraw(REPORT_FILE);
     if (!keepsConfig) await folder.publishText(CONFIG_FILE, toYaml(resolvedValues(config)));
     const activations = new ActivationStore(memoryBudget, join(folder.scratch, "activations"));
-    const results = await runStages({
-      ...monitor,
-      backend,
-      activations,
-      config,
-      folder,
-      original,
-      texts,
-      memoryBudget,
-    });
+    const results = await runStages({ ...monitor, ...setup, backend, activations, folder });
 
     const report: RunReport = {
       format_version: REPORT_VERSION,

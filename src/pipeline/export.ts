@@ -1,8 +1,10 @@
 import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
+import type { RunConfig } from "../config/schema.js";
 import { hashFile, hashOf } from "../core/hash.js";
 import { startTask, warn } from "../core/monitor.js";
 import { VERSION } from "../core/version.js";
+import type { ExportOptions } from "../formats/exporter.js";
 import { EXPORTERS } from "../formats/exporters.js";
 import { companionFiles } from "../formats/hf/companions.js";
 import { fingerprint } from "../model/fingerprint.js";
@@ -11,39 +13,45 @@ import type { RunReport } from "../report/types.js";
 import { isInside } from "./outputs.js";
 import type { Run } from "./run.js";
 
+export function exportOptions(config: RunConfig): ExportOptions {
+  return { stockArchitecture: config.stock_architecture };
+}
+
 /** A hash of all that goes into an export. */
-export async function exportKey(model: Model): Promise<string> {
+async function exportKey(model: Model, options: ExportOptions): Promise<string> {
   const { folder, config } = model.origin;
   const companions = await Promise.all(
     (await companionFiles(folder)).map(async (name) => [name, await hashFile(join(folder, name))]),
   );
-  return hashOf([VERSION, await fingerprint(model), model.history, config, companions]);
+  return hashOf([VERSION, await fingerprint(model), model.history, config, companions, options]);
 }
 
 /** Writes each export that is not there already, byte for byte. */
 export async function writeExports(run: Run, model: Model): Promise<RunReport["exports"]> {
   const { folder, config } = run;
-  const key = await exportKey(model);
+  const options = exportOptions(config);
+  const key = await exportKey(model, options);
   const reports: RunReport["exports"] = {};
   for (const format of config.export) {
     const exporter = EXPORTERS[format];
-    const { bytes, notes } = exporter.plan(model);
+    const { layout, bytes, notes } = exporter.plan(model, options);
     if (!(await folder.isCurrent(format, key))) {
       await folder.publish(format, key, async (path) => {
         await mkdir(path);
-        await exporter.write(model, path, startTask(run, `Writing ${format}`, bytes, "bytes"));
+        await exporter.write(model, path, startTask(run, `Writing ${format}`, bytes, "bytes"), options);
       });
     }
     reports[format] = {
       path: join(folder.path, format),
       bytes: await folder.bytesOf(format),
       weight_bytes: bytes,
+      layout,
       notes,
     };
   }
   for (const format of Object.keys(EXPORTERS)) {
     if (((await folder.keyOf(format)) ?? key) === key) continue;
-    if (await isInside(run.original.origin.folder, join(folder.path, format))) continue;
+    if (await isInside(run.start.origin.folder, join(folder.path, format))) continue;
     warn(
       run,
       `${join(folder.path, format)} is from a run with other settings. Add ${format} to export to renew it, or delete it.`,

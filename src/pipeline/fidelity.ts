@@ -1,12 +1,10 @@
 import { type Device, openBackend } from "../backends/device.js";
 import { dataSchema, fidelitySchema } from "../config/schema.js";
 import { validate } from "../config/validate.js";
-import { InputError } from "../core/errors.js";
-import { statIfThere } from "../core/files.js";
 import type { Monitor } from "../core/monitor.js";
-import { Tokenizer } from "../data/tokenizer.js";
-import { type FidelityScores, requireSameVocabulary, scorePassages } from "../fidelity/check.js";
+import { type FidelityScores, scorePassages } from "../fidelity/check.js";
 import { writePassages } from "../fidelity/passages.js";
+import { requireSameVocabulary } from "../fidelity/vocabulary.js";
 import { locate } from "../formats/locate.js";
 import { type FidelityReport, REPORT_VERSION } from "../report/types.js";
 import { ActivationStore } from "../runtime/activations.js";
@@ -35,17 +33,6 @@ export function fidelityReport(scores: FidelityScores, config: FidelityReport["c
   return { format_version: REPORT_VERSION, config, ...scores, skipped_count: 0, skipped_examples: [] };
 }
 
-/** Ids must mean the same to both models. One that came without a tokenizer is taken on trust. */
-async function requireSameTokenizer(runners: readonly Runner[]): Promise<void> {
-  const folders = runners.map(({ origin }) => origin.folder);
-  for (const folder of folders) if (!(await statIfThere(`${folder}/tokenizer.json`))) return;
-  const [first, second] = await Promise.all(folders.map((folder) => Tokenizer.load(folder)));
-  if (first.sameVocabulary(second)) return;
-  throw new InputError(
-    `${folders.join(" and ")} have different tokenizers. Compare a model with one that was made from it.`,
-  );
-}
-
 /** Measures how closely `candidate` follows `base`, teacher-forced and over the full vocabulary. */
 export async function checkFidelity(options: FidelityOptions): Promise<FidelityReport> {
   const { seed = 0, signal } = options;
@@ -62,8 +49,7 @@ export async function checkFidelity(options: FidelityOptions): Promise<FidelityR
     const engine = { backend, activations: new ActivationStore(), signal };
     for (const location of locations) runners.push(await openRunner(location, engine, defaultMemoryBudget() / 2));
     const [base, candidate] = runners;
-    requireSameVocabulary(base, candidate);
-    await requireSameTokenizer(runners);
+    await requireSameVocabulary(base, candidate);
 
     const { evaluation, seqLen } = await readTexts(base, data, seed, options);
     const own = { purpose: "evaluation", samples: evaluation.report.samples, seqLen, seed } as const;

@@ -1,12 +1,12 @@
 import { join } from "node:path";
-import type { RunConfig } from "../config/schema.js";
 import { EXPORTERS } from "../formats/exporters.js";
 import { type Model, sizeOf } from "../model/model.js";
 import type { ModePlan } from "../modes/mode.js";
 import { checkOrder } from "../modes/registry.js";
 import type { ModelSummary, Plan } from "../report/types.js";
 import { decodingMemory, scoringMemory } from "../runtime/memory.js";
-import type { Texts } from "./texts.js";
+import { exportOptions } from "./export.js";
+import { planContext, type Setup } from "./plan-context.js";
 
 /** Node, the engine and a tokenizer, with what the collector and the allocator have not yet given back. */
 const PROCESS_BYTES = 450e6;
@@ -16,20 +16,21 @@ export function summarizeModel(path: string, model: Model): ModelSummary {
 }
 
 /** Takes the model's shapes through every mode and export, so that whatever cannot work is refused before any work. */
-export function planRun(config: RunConfig, original: Model, texts: Texts, memoryBudget: number, device: string): Plan {
+export function planRun(setup: Setup, device: string): Plan {
+  const { config, start, original, texts, memoryBudget } = setup;
   const { seqLen, calibration, evaluation } = texts;
   checkOrder(
-    original.history.map(({ mode }) => mode),
+    start.history.map(({ mode }) => mode),
     config.steps.map(({ mode }) => mode.name),
   );
-  const context = { calibrationTokens: calibration.report.tokens, seqLen, memoryBudget };
-  let model = original;
-  const steps = config.steps.map(({ mode, config: settings }): ModePlan => {
-    const step = mode.plan?.(model, settings, context) ?? { model, summary: "applied as registered" };
+  let model = start;
+  const steps = config.steps.map(({ mode, config: settings }, index): ModePlan => {
+    const unplanned = { model: { ...model }, summary: "applied as registered" };
+    const step = mode.plan?.(model, settings, planContext(setup, index)) ?? unplanned;
     model = step.model;
     return step;
   });
-  const exports = config.export.map((format) => ({ format, ...EXPORTERS[format].plan(model) }));
+  const exports = config.export.map((format) => ({ format, ...EXPORTERS[format].plan(model, exportOptions(config)) }));
 
   const calibrates = steps.some((step) => step.calibrates);
   const needs = steps.map(({ memoryBytes = 0 }) => memoryBytes);
@@ -45,7 +46,7 @@ export function planRun(config: RunConfig, original: Model, texts: Texts, memory
   }
 
   return {
-    model: summarizeModel(config.model, original),
+    model: summarizeModel(config.model, start),
     modes: steps.map(({ summary }, index) => ({ mode: config.steps[index].mode.name, summary })),
     result: sizeOf(model),
     data: { calibration: calibrates ? calibration.report : null, evaluation: config.fidelity && evaluation.report },

@@ -11,18 +11,9 @@ function describe(weight: Weight | undefined): string {
   return `[${weight.shape}]${weight.encoding.kind === "float" ? "" : ` ${describeEncoding(weight.encoding)}`}`;
 }
 
-/**
- * Replays on `original` the modes that `saved` (an hf export) records, with no data and no search, and then gives the
- * result the saved weights. It fails if the modes do not lead from the one structure to the other.
- */
-export async function restore(original: string, saved: string, monitor: Monitor = {}): Promise<Model> {
-  const start = await readHfModel(await locateCheckpoint(original, monitor));
-  const target = await readHfModel(await locateCheckpoint(saved, monitor));
-  const mismatch = (cause: string): InputError =>
-    new InputError(`${saved} was not made from ${original}: ${cause}. Give the model that it was made from.`);
-  if (start.history.some(({ mode }, index) => target.history[index]?.mode !== mode))
-    throw mismatch("their modes differ");
-
+/** `target`'s weights in the structure that its modes give `start`; or else why those do not fit together. */
+export function replay(start: Model, target: Model): Model | string {
+  if (start.history.some(({ mode }, index) => target.history[index]?.mode !== mode)) return "their modes differ";
   let model = start;
   for (const { mode, config, state } of target.history.slice(start.history.length)) {
     model = modeNamed(mode).restore?.(model, config, state) ?? model;
@@ -30,7 +21,18 @@ export async function restore(original: string, saved: string, monitor: Monitor 
   const [replayed, weights] = [weightsOf(model), weightsOf(target)];
   for (const name of new Set([...replayed.keys(), ...weights.keys()])) {
     const [expected, found] = [describe(replayed.get(name)), describe(weights.get(name))];
-    if (expected !== found) throw mismatch(`after its modes ${name} is ${expected}, but it was saved as ${found}`);
+    if (expected !== found) return `after its modes ${name} is ${expected}, but it was saved as ${found}`;
   }
   return { ...withWeights(model, weights), history: target.history };
+}
+
+/**
+ * Replays on `original` the modes that `saved` (an hf export) records, with no data and no search, and then gives the
+ * result the saved weights. It fails if the modes do not lead from the one structure to the other.
+ */
+export async function restore(original: string, saved: string, monitor: Monitor = {}): Promise<Model> {
+  const start = await readHfModel(await locateCheckpoint(original, monitor));
+  const restored = replay(start, await readHfModel(await locateCheckpoint(saved, monitor)));
+  if (typeof restored !== "string") return restored;
+  throw new InputError(`${saved} was not made from ${original}: ${restored}. Give the model that it was made from.`);
 }

@@ -1,21 +1,15 @@
-import type { RunConfig } from "../config/schema.js";
 import { readSpecialIds } from "../formats/hf/companions.js";
 import { fingerprint } from "../model/fingerprint.js";
-import type { Model } from "../model/model.js";
 import { ModelRunner } from "../runtime/model-runner.js";
 import { type OwnTextOptions, sampleOwnText } from "../runtime/own-text.js";
 import type { Stage } from "../runtime/stage.js";
 import type { Engine } from "../runtime/stream.js";
+import type { Setup } from "./plan-context.js";
 import type { RunFolder } from "./run-folder.js";
-import type { Texts } from "./texts.js";
 
 /** What every stage of a run has. */
-export interface Run extends Engine {
-  readonly config: RunConfig;
+export interface Run extends Engine, Setup {
   readonly folder: RunFolder;
-  readonly original: Model;
-  readonly texts: Texts;
-  readonly memoryBudget: number;
 }
 
 /** A stage for work that the original model does, which also depends on its context and its special tokens. */

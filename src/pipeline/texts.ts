@@ -1,7 +1,7 @@
 import type { DataConfig } from "../config/schema.js";
 import { ConfigError, InputError } from "../core/errors.js";
 import type { Monitor } from "../core/monitor.js";
-import { loadCorpus } from "../data/corpus.js";
+import { loadCorpus, type TextUse } from "../data/corpus.js";
 import { Tokenizer } from "../data/tokenizer.js";
 import type { Origin } from "../model/model.js";
 import type { TextReport } from "../report/types.js";
@@ -11,6 +11,8 @@ const DEFAULT_SEQ_LEN = 512;
 /** With no `samples`, the model is to write as many as `report` says. */
 export interface Text {
   samples?: Int32Array[];
+  /** Of calibration text from a file: all that training may use. */
+  pool?: Int32Array[];
   report: TextReport;
 }
 
@@ -42,10 +44,13 @@ export async function readTexts(
   const hasFiles = options.calibration ?? options.evaluation;
   const corpus = hasFiles ? await loadCorpus(await Tokenizer.load(origin.folder), options, monitor) : {};
 
-  const text = (found: typeof corpus.evaluation, count: number): Text => {
+  const text = (
+    found: { samples: Int32Array[]; pool?: Int32Array[]; use: TextUse } | undefined,
+    count: number,
+  ): Text => {
     if (!found) return { report: { samples: count, tokens: count * seqLen } };
-    for (const sample of found.samples) requireKnownTokens(sample, vocabSize, found.use.file);
-    return { samples: found.samples, report: found.use };
+    for (const sample of found.pool ?? found.samples) requireKnownTokens(sample, vocabSize, found.use.file);
+    return { samples: found.samples, pool: found.pool, report: found.use };
   };
   return {
     seqLen,

@@ -1,5 +1,6 @@
 import type { TextUse } from "../data/corpus.js";
 import type { FidelityScores } from "../fidelity/check.js";
+import type { Layout } from "../formats/exporter.js";
 import type { ModelSize } from "../model/model.js";
 
 /** Of report.json and of the report of `mtcli fidelity`. Keys may be added within a version; none is changed. */
@@ -54,6 +55,7 @@ export interface ExportReport {
   /** All of its files. */
   bytes: number;
   weight_bytes: number;
+  layout: Layout;
   notes: string[];
 }
 

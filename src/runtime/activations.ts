@@ -1,12 +1,22 @@
 import { mkdir, readFile, rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { bytesOf, type Floats, fromBytes, type Shape } from "../tensor/tensor.js";
+import { bytesOf, type Floats, fromBytes, type Shape, type TensorSource } from "../tensor/tensor.js";
 
 /** A tensor that is in memory or on disk. */
 export interface Held {
   readonly shape: Shape;
   read(): Promise<Floats>;
   free(): Promise<void>;
+}
+
+export function heldSource(held: Held): TensorSource {
+  return {
+    dtype: "float32",
+    shape: held.shape,
+    async *bytes() {
+      yield bytesOf(await held.read());
+    },
+  };
 }
 
 /** Keeps activations in memory up to a budget, and in files of `folder` past it. With no folder, all stay in memory. */

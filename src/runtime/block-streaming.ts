@@ -2,8 +2,8 @@ import { note, startTask } from "../core/monitor.js";
 import type { Batch } from "../data/batches.js";
 import type { Block } from "../model/model.js";
 import type { Weight } from "../model/weight.js";
-import { bytesOf, type Floats, type TensorSource } from "../tensor/tensor.js";
-import type { Held } from "./activations.js";
+import type { Floats } from "../tensor/tensor.js";
+import { type Held, heldSource } from "./activations.js";
 import { loadBlock, type Rewritten, saveBlock } from "./saved-blocks.js";
 import type { Stage } from "./stage.js";
 import { type Engine, Stream } from "./stream.js";
@@ -60,16 +60,6 @@ export async function streamBlocks<Report>(
   }
   for (const stream of streams) await stream.free();
   return done;
-}
-
-function heldSource(held: Held): TensorSource {
-  return {
-    dtype: "float32",
-    shape: held.shape,
-    async *bytes() {
-      yield bytesOf(await held.read());
-    },
-  };
 }
 
 async function saveStreams(stage: Stage, nextBlock: number, streams: readonly Stream[]): Promise<void> {

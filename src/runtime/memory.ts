@@ -12,11 +12,22 @@ export function partBytes({ weights }: SubBlock): number {
 }
 
 /** The engine's intermediate values while one batch goes through a sub-block. */
-export function batchMemory({ spec }: SubBlock, seqLen: number): number {
-  const tokens = Math.max(BATCH_TOKENS, seqLen);
+export function batchMemory({ spec }: SubBlock, seqLen: number, tokens = Math.max(BATCH_TOKENS, seqLen)): number {
   const inner =
     spec.kind === "attention" ? spec.heads * (seqLen + 4 * spec.headDim) : spec.kind === "ffn" ? 4 * spec.width : 0;
   return 4 * tokens * (inner + 4 * spec.hiddenSize);
+}
+
+/** Training these sub-blocks as one unit: what stays between steps, and what a step needs on top. */
+export function trainingMemory(
+  parts: readonly SubBlock[],
+  batchSize: number,
+  seqLen: number,
+): { held: number; working: number } {
+  const weights = parts.reduce((sum, part) => sum + partBytes(part), 0);
+  const activations = parts.reduce((sum, part) => sum + batchMemory(part, seqLen, batchSize * seqLen), 0);
+  // Values, gradients and two moments; then the copies that the engine makes of them, until they are collected.
+  return { held: 4 * weights, working: 6 * weights + 4 * activations };
 }
 
 function widestPart(model: Model, seqLen: number): number {

@@ -58,7 +58,7 @@ export class ModelRunner implements Runner {
       const batches = toBatches(sequences.slice(first, end), BATCH_TOKENS);
       const stream = await Stream.embed(this.engine, this.model.embedding, batches);
       // Each weight is used once for many tokens here, so caching it would cost more memory than it saves time.
-      for (const { graph, weights } of this.parts) await stream.advance({ graph, weights: await loadWeights(weights) });
+      await stream.advanceThrough(this.parts);
       for (const [index, { sequences: count, length }] of batches.entries()) {
         const hidden = await stream.hidden(index).read();
         for (const sequence of rowRanges(count * length, length)) {

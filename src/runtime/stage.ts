@@ -18,7 +18,7 @@ export interface Saved<Data> {
  */
 export class Stage {
   constructor(
-    private readonly folder: string,
+    readonly folder: string,
     private readonly monitor: Monitor,
   ) {}
 

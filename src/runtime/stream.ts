@@ -3,11 +3,11 @@ import type { Monitor } from "../core/monitor.js";
 import type { Batch } from "../data/batches.js";
 import type { Graph } from "../graph/graph.js";
 import { sliceGraph } from "../graph/slice.js";
-import { HIDDEN, OUTPUT, POSITIONS } from "../model/sub-block.js";
+import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../model/sub-block.js";
 import type { Weight } from "../model/weight.js";
 import { type Floats, int64s, type Tensor } from "../tensor/tensor.js";
 import type { ActivationStore, Held } from "./activations.js";
-import { embed } from "./weight-cache.js";
+import { embed, loadWeights } from "./weight-cache.js";
 
 /** Enough rows for full speed in a matrix product; few enough that the allocator reuses the memory between calls. */
 export const BATCH_TOKENS = 1024;
@@ -92,6 +92,19 @@ export class Stream {
       if (!held.has(OUTPUT)) await this.value(batch, part, OUTPUT);
       this.held[batch] = new Map([[HIDDEN, held.get(OUTPUT) as Held]]);
       for (const [name, value] of held) if (name !== OUTPUT) await value.free();
+    }
+  }
+
+  /** Moves on to the output of these sub-blocks. */
+  async advanceThrough(parts: readonly SubBlock[]): Promise<void> {
+    for (const { graph, weights } of parts) await this.advance({ graph, weights: await loadWeights(weights) });
+  }
+
+  /** Moves to where another stream over the same batches is. */
+  async follow(other: Stream): Promise<void> {
+    for (const [batch, held] of this.held.entries()) {
+      for (const value of held.values()) await value.free();
+      this.held[batch] = new Map([[HIDDEN, await this.engine.activations.hold(await other.hidden(batch).read())]]);
     }
   }
 

@@ -1,3 +1,4 @@
+import { roundTo } from "./float-formats.js";
 import { byteLength, type FloatDType, type Floats, floats, type RowRange, type Shape } from "./tensor.js";
 
 /** Integer weights: value = scale × (code − zero point), with one scale for each group of consecutive inputs. */
@@ -29,6 +30,14 @@ export function groupCount(format: IntFormat, columns: number): number {
 
 export function middleCode(bits: number): number {
   return 1 << (bits - 1);
+}
+
+const SMALLEST_SCALE: Record<FloatDType, number> = { float32: 2 ** -120, bfloat16: 2 ** -120, float16: 2 ** -24 };
+
+/** The nearest scale that the format can store. Only 0 gives 0. */
+export function storableScale({ scaleDType }: IntFormat, scale: number): number {
+  const smallest = SMALLEST_SCALE[scaleDType];
+  return Math.abs(scale) < smallest ? Math.sign(scale) * smallest : roundTo(scaleDType, scale);
 }
 
 /** Bytes in one packed row, which is padded to whole 32-bit words. */

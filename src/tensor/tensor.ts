@@ -64,6 +64,10 @@ export function floats(shape: Shape, data: Float32Array = new Float32Array(eleme
   return { dtype: "float32", shape, data };
 }
 
+export function scalar(value: number): Floats {
+  return floats([], Float32Array.of(value));
+}
+
 export function int64s(shape: Shape, values: ArrayLike<number>): Tensor<"int64"> {
   return { dtype: "int64", shape, data: BigInt64Array.from(Array.from(values), BigInt) };
 }

@@ -51,7 +51,12 @@ async function quantizePart(
     const layers = site.layers.filter((layer) => formats[prefix + layer]);
     let solver: Solver | undefined;
     if (student && layers.length > 0) {
-      solver = await prepareSolver(backend, await gatherStatistics(backend, site, student, teacher), method.damping);
+      solver = await prepareSolver(
+        backend,
+        await gatherStatistics(backend, site, student, teacher),
+        site.residual,
+        method.damping,
+      );
     }
     for (const layer of layers) {
       const name = `${layer}.weight`;

@@ -6,6 +6,7 @@ import { formatList } from "../../core/units.js";
 import { EMBEDDING_WEIGHT, isTied, type LinearLayer, linearSets, type Model } from "../../model/model.js";
 import { floatDTypeOf } from "../../model/weight.js";
 import type { IntFormat } from "../../tensor/quantized.js";
+import type { WidthRule } from "../mode.js";
 import { type QuantizeConfig, SCHEME_BITS } from "./config.js";
 
 const AUTO_GROUP_SIZES = [128, 64, 32];
@@ -53,6 +54,14 @@ function select(layers: readonly LinearLayer[], pattern: string, key: string): L
 const inputsOf = ({ weight }: LinearLayer): number => weight.shape[1];
 const namesOf = (layers: readonly LinearLayer[]): string => formatList(layers.map(({ name }) => name));
 
+const isGroupable = (layer: LinearLayer): boolean => AUTO_GROUP_SIZES.some((size) => inputsOf(layer) % size === 0);
+
+/** The largest that fits every layer which any fits. */
+function autoGroupSize(layers: readonly LinearLayer[]): number {
+  const groupable = layers.filter(isGroupable);
+  return Math.max(...AUTO_GROUP_SIZES.filter((size) => groupable.every((layer) => inputsOf(layer) % size === 0)));
+}
+
 function misfit(groupSize: number, failing: readonly LinearLayer[], all: readonly LinearLayer[]): ConfigError {
   const widths = [...new Set(failing.map(inputsOf))];
   const candidates = Array.from({ length: 512 }, (_, i) => 512 - i).filter((size) => size > 1);
@@ -98,11 +107,8 @@ export function assignFormats(model: Model, config: QuantizeConfig): Assignment 
   }
 
   const notes: string[] = [];
-  const ungroupable = withSize("auto").filter((layer) =>
-    AUTO_GROUP_SIZES.every((size) => inputsOf(layer) % size !== 0),
-  );
-  const groupable = withSize("auto").filter((layer) => !ungroupable.includes(layer));
-  const autoSize = AUTO_GROUP_SIZES.find((size) => groupable.every((layer) => inputsOf(layer) % size === 0)) ?? null;
+  const ungroupable = withSize("auto").filter((layer) => !isGroupable(layer));
+  const autoSize = autoGroupSize(withSize("auto"));
   if (ungroupable.length > 0) {
     notes.push(`One scale per channel for ${namesOf(ungroupable)}: no group of ${AUTO_GROUP_SIZES.join(", ")} fits.`);
   }
@@ -125,4 +131,15 @@ export function assignFormats(model: Model, config: QuantizeConfig): Assignment 
     );
   }
   return { formats, notes };
+}
+
+/** A group size that was asked for must divide the width. One that is automatic had better stay what it is now. */
+export function widthRule(model: Model, config: QuantizeConfig, layer: string): WidthRule {
+  if (config.ignore.some((pattern) => matcher(pattern, "quantize.ignore")(layer))) return { required: 1, preferred: 1 };
+  const overrides = Object.entries(config.overrides).filter(([pattern]) =>
+    matcher(pattern, "quantize.overrides")(layer),
+  );
+  const size = overrides.findLast(([, { group_size }]) => group_size)?.[1].group_size ?? config.group_size;
+  if (size === "auto") return { required: 1, preferred: autoGroupSize(linearSets(model).flat()) };
+  return size === "channel" ? { required: 1, preferred: 1 } : { required: size, preferred: size };
 }

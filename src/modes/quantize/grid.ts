@@ -1,8 +1,14 @@
 /** Choosing the scales and zero points, which are fixed before any weight is rounded. */
 import { scoreScales } from "../../kernels/rounding.js";
-import { roundTo } from "../../tensor/float-formats.js";
-import { groupCount, type IntFormat, middleCode, packRows, type QuantizedTensor } from "../../tensor/quantized.js";
-import type { FloatDType, Floats, Shape } from "../../tensor/tensor.js";
+import {
+  groupCount,
+  type IntFormat,
+  middleCode,
+  packRows,
+  type QuantizedTensor,
+  storableScale,
+} from "../../tensor/quantized.js";
+import type { Floats, Shape } from "../../tensor/tensor.js";
 
 /** The values that each group can take: scale × (code − zero point). Both arrays are `[out, groups]`. */
 export interface Grid {
@@ -22,9 +28,6 @@ export interface GridOptions {
   original?: Floats;
 }
 
-/** No stored scale is smaller, so none is 0. */
-const SMALLEST_SCALE: Record<FloatDType, number> = { float32: 2 ** -120, bfloat16: 2 ** -120, float16: 2 ** -24 };
-
 /** The nearest code to `steps`, which counts from code 0. */
 function nearestCode(steps: number, top: number): number {
   return steps <= 0 ? 0 : steps >= top ? top : (steps + 0.5) | 0;
@@ -42,7 +45,6 @@ export function fitGrid(weights: Floats, format: IntFormat, { search, importance
   const size = format.groupSize ?? columns;
   const [middle, topCode] = [middleCode(format.bits), 2 ** format.bits - 1];
   const shares = search ? rangeShares(size, format.bits) : [1];
-  const smallest = SMALLEST_SCALE[format.scaleDType];
   const zeroPoints = new Uint8Array(rows * groupCount(format, columns)).fill(middle);
   const choices = new Float32Array(zeroPoints.length * shares.length);
 
@@ -59,9 +61,7 @@ export function fitGrid(weights: Floats, format: IntFormat, { search, importance
     const full = format.symmetric ? (high > -low ? high : low) / -middle : (high - low) / topCode;
     if (!format.symmetric) zeroPoints[group] = nearestCode(-low / full, topCode);
     for (let choice = 0; choice < shares.length; choice++) {
-      const scale = full * shares[choice];
-      choices[group * shares.length + choice] =
-        Math.abs(scale) < smallest ? Math.sign(scale) * smallest : roundTo(format.scaleDType, scale);
+      choices[group * shares.length + choice] = storableScale(format, full * shares[choice]);
     }
   }
   if (!search) return { format, shape: weights.shape, scales: choices, zeroPoints };

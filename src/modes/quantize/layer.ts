@@ -1,13 +1,14 @@
 /** Quantizing the layers of one site, from its statistics. */
 import type { Backend } from "../../backends/backend.js";
-import { pivots, solveInPlace } from "../../linalg/cholesky.js";
+import { pivots } from "../../linalg/cholesky.js";
 import { addToDiagonal, type DampedFactor, factorDamped } from "../../linalg/damping.js";
+import { multiply } from "../../linalg/multiply.js";
 import { piecesOf, readFloats, type Weight } from "../../model/weight.js";
 import { firstNonFinite } from "../../tensor/float-formats.js";
-import { diagonal, takeColumns, takeRows, transpose, transposeInto } from "../../tensor/layout.js";
+import { diagonal, submatrix, takeRows, transpose, transposeInto } from "../../tensor/layout.js";
 import { type IntFormat, type QuantizedTensor, stackQuantized } from "../../tensor/quantized.js";
 import { type Floats, floats, type RowRange } from "../../tensor/tensor.js";
-import { refitGradient, type SiteStatistics } from "../refit.js";
+import { refit, type SiteStatistics, selectInputs } from "../refit.js";
 import type { Method } from "./config.js";
 import { Rounding } from "./gptq.js";
 import { fitGrid, roundToNearest, withCodes } from "./grid.js";
@@ -17,6 +18,7 @@ export const PIECE_WEIGHTS = 1 << 24;
 
 /** A site's statistics with the columns in rising order of diag(H), so that the weightiest are rounded first. */
 export interface Solver extends SiteStatistics {
+  residual: boolean;
   rounding: DampedFactor;
   refitting: DampedFactor;
   /** The layer's column at each place, and each column's place. */
@@ -27,19 +29,21 @@ export interface Solver extends SiteStatistics {
 /** Undefined when the statistics are of no use. */
 export async function prepareSolver(
   backend: Backend,
-  { hessian, cross, residual }: SiteStatistics,
+  statistics: SiteStatistics,
+  residual: boolean,
   damping: number,
 ): Promise<Solver | undefined> {
-  if (cross && firstNonFinite(cross) >= 0) return undefined;
-  const energy = diagonal(hessian);
+  if (statistics.cross && firstNonFinite(statistics.cross) >= 0) return undefined;
+  const energy = diagonal(statistics.hessian);
   const order = Int32Array.from(energy.keys()).sort((a, b) => energy[a] - energy[b] || b - a);
   const places = new Int32Array(order.length);
   for (const [place, column] of order.entries()) places[column] = place;
-  const sorted = takeColumns(hessian, order, order);
-  const rounding = await factorDamped(backend, sorted, damping);
-  const refitting = process.env.X_REFIT ? await factorDamped(backend, sorted, Number(process.env.X_REFIT)) : rounding;
-  const sortedCross = cross && (residual ? takeRows(cross, order) : takeColumns(cross, order, order));
-  return rounding && refitting && { hessian: sorted, cross: sortedCross, residual, rounding, refitting, order, places };
+  const sorted = selectInputs(statistics, order);
+  const rounding = await factorDamped(backend, sorted.hessian, damping);
+  const refitting = process.env.X_REFIT
+    ? await factorDamped(backend, sorted.hessian, Number(process.env.X_REFIT))
+    : rounding;
+  return rounding && refitting && { ...sorted, residual, rounding, refitting, order, places };
 }
 
 /** With no solver, rounds to nearest. */
@@ -73,12 +77,13 @@ async function solvePiece(
   const { hessian, cross, residual, order, places } = solver;
   const { factor, ridge } = solver.rounding;
   const [outputs, inputs] = original.shape;
-  const sorted = takeRows(transpose(original), order);
+  let sorted = takeRows(transpose(original), order);
   let wanted = original;
   if (cross) {
-    const change = await refitGradient(backend, { hessian, cross, residual }, sorted, rows);
-    await solveInPlace(backend, solver.refitting.factor, change);
-    for (let i = 0; i < sorted.data.length; i++) sorted.data[i] += change.data[i];
+    const outputMoments = residual
+      ? submatrix(cross, [0, inputs], rows)
+      : await multiply(backend, cross, original, { transposeB: true });
+    sorted = await refit(backend, hessian, solver.refitting.factor, sorted, outputMoments);
     wanted = transpose(takeRows(sorted, places));
   }
 

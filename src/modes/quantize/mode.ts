@@ -12,7 +12,7 @@ import { elementCount } from "../../tensor/tensor.js";
 import type { Mode, PlanContext } from "../mode.js";
 import { quantizeBlock } from "./block.js";
 import { type Method, methodOf, type QuantizeConfig, quantizeSchema } from "./config.js";
-import { assignFormats } from "./formats.js";
+import { assignFormats, widthRule } from "./formats.js";
 import { PIECE_WEIGHTS } from "./layer.js";
 
 interface QuantizeState {
@@ -65,7 +65,7 @@ function memoryOf(model: Model, formats: QuantizeState["formats"], method: Metho
 export const quantize: Mode<QuantizeConfig, QuantizeState> = {
   name: "quantize",
   schema: quantizeSchema,
-  notFollowedBy: ["quantize"],
+  notFollowedBy: ["quantize", "prune"],
 
   plan(model, config, context) {
     const { formats, notes } = assignFormats(model, config);
@@ -82,6 +82,8 @@ export const quantize: Mode<QuantizeConfig, QuantizeState> = {
       memoryBytes: memoryOf(model, formats, method, context),
     };
   },
+
+  widthRule,
 
   async apply(model, config, context) {
     const { formats } = assignFormats(model, config);

@@ -1,0 +1,123 @@
+import { z } from "zod";
+import { InputError } from "../../core/errors.js";
+import { fingerprint } from "../../model/fingerprint.js";
+import type { Model } from "../../model/model.js";
+import type { SubBlock } from "../../model/sub-block.js";
+import { streamBlocks } from "../../runtime/block-streaming.js";
+import { trainingMemory } from "../../runtime/memory.js";
+import type { Stream } from "../../runtime/stream.js";
+import { takeColumns } from "../../tensor/layout.js";
+import type { Floats } from "../../tensor/tensor.js";
+import { dropCheckpoints } from "../../train/loop.js";
+import { BLOCK_LOSSES } from "../../train/losses.js";
+import type { Mode } from "../mode.js";
+import { keysToLearn, planTraining, requireChanged, splitTraining, trainingKeys } from "../training.js";
+import { type BlockReport, checkpointKey, trainBlock } from "./block.js";
+
+const schema = z.strictObject({
+  ...trainingKeys,
+  keys_to_learn: trainingKeys.keys_to_learn.unwrap().default("entire_block"),
+  loss: z.enum(BLOCK_LOSSES).default("vectorwise_normalized_mse_loss"),
+  inputs: z.enum(["student", "teacher"]).default("student"),
+});
+
+const DEFAULTS = { tokens: 1e5, batchTokens: 512, autoScale: 1, validations: 4 };
+
+/**
+ * The teacher's sub-blocks that each of the student's blocks stands for. A block takes over the dropped layers before
+ * it, and the last block those after it too.
+ */
+function teacherParts(model: Model, teacher: Model): SubBlock[][] {
+  const [own, theirs] = [model, teacher].map(
+    ({ blocks, head }) => `${blocks.length} layers of hidden size ${head.spec.hiddenSize}`,
+  );
+  if (!model.lineage && own !== theirs) {
+    throw new InputError(
+      `bypass cannot match this model's ${own} to the teacher's ${theirs}. Use the teacher that mtcli pruned it from, or distill.`,
+    );
+  }
+  const ends = model.blocks
+    .map((_, index) => (model.lineage?.layers[index] ?? index) + 1)
+    .with(-1, teacher.blocks.length);
+  return ends.map((end, index) => teacher.blocks.slice(ends[index - 1] ?? 0, end).flatMap(({ parts }) => parts));
+}
+
+export const bypass: Mode<z.infer<typeof schema>, undefined> = {
+  name: "bypass",
+  schema,
+
+  plan(model, config, context) {
+    const { teacher, seqLen, memoryBudget } = context;
+    requireChanged("bypass", model, teacher);
+    teacherParts(model, teacher);
+    keysToLearn("bypass", config.keys_to_learn, model, "blocks");
+    const { summary, notes, trainingSamples, validationSamples, batchSize } = planTraining(
+      "bypass",
+      config,
+      context,
+      DEFAULTS,
+    );
+    const streams = 2 * 4 * (trainingSamples + validationSamples) * seqLen * teacher.head.spec.hiddenSize;
+    const widest = Math.max(
+      ...[model, teacher].flatMap(({ blocks }) =>
+        blocks.map(({ parts }) => {
+          const { held, working } = trainingMemory(parts, batchSize, seqLen);
+          return working + Math.min(held + streams, memoryBudget);
+        }),
+      ),
+    );
+    return {
+      model,
+      summary: `${summary} for each block, on the ${config.inputs}'s inputs`,
+      notes,
+      calibrates: true,
+      memoryBytes: widest,
+    };
+  },
+
+  async apply(model, config, context) {
+    const { teacher, seed } = context;
+    const plan = planTraining("bypass", config, context, DEFAULTS);
+    const settings = {
+      ...plan,
+      seed,
+      loss: config.loss,
+      learns: keysToLearn("bypass", config.keys_to_learn, model, "blocks"),
+    };
+    const data = splitTraining(await context.training(), plan);
+    const batches = [...data.training, ...data.validation];
+    const stage = await context.openStage(batches, plan.steps, seed, await fingerprint(teacher), model.lineage);
+    const imitated = teacherParts(model, teacher);
+    const channels = model.lineage?.channels;
+    const read = async (stream: Stream, batch: number, isTeachers: boolean): Promise<Floats> => {
+      const hidden = await stream.hidden(batch).read();
+      return isTeachers && channels ? takeColumns(hidden, channels) : hidden;
+    };
+    const onTeacher = config.inputs === "teacher";
+
+    const done = await streamBlocks<BlockReport[]>(context, stage, {
+      title: "Training blocks",
+      blocks: model.blocks,
+      streams: [onTeacher ? teacher : model, teacher].map(({ embedding }) => ({ embedding, batches })),
+      async rewrite(block, [inputs, targets], index) {
+        if (index > 0) await dropCheckpoints(stage, checkpointKey(index - 1));
+        await targets.advanceThrough(imitated[index]);
+        const examples = {
+          ...data,
+          input: (batch: number) => read(inputs, batch, onTeacher),
+          target: (batch: number) => read(targets, batch, true),
+        };
+        const trained =
+          block.parts.length > 0 ? await trainBlock(context, stage, block, index, examples, settings) : undefined;
+        const parts = trained?.parts ?? [];
+        if (index < model.blocks.length - 1) await (onTeacher ? inputs.follow(targets) : inputs.advanceThrough(parts));
+        return { block: { ...block, parts }, report: trained ? [trained.report] : [] };
+      },
+    });
+    await dropCheckpoints(stage, checkpointKey(model.blocks.length - 1));
+    return {
+      model: { ...model, blocks: done.map(({ block }) => block) },
+      report: { steps: plan.steps, loss: config.loss, blocks: done.flatMap(({ report }) => report) },
+    };
+  },
+};

@@ -1,0 +1,184 @@
+import { ConfigError } from "../../core/errors.js";
+import { hashOf } from "../../core/hash.js";
+import { toBatches } from "../../data/batches.js";
+import { HEAD_WEIGHT, isTied, type Model, sizeOf } from "../../model/model.js";
+import { makeSubBlock, type SubBlock } from "../../model/sub-block.js";
+import { floatDTypeOf, readFloats, type Weight, weightOf } from "../../model/weight.js";
+import { streamBlocks } from "../../runtime/block-streaming.js";
+import { batchMemory, partBytes, trainingMemory } from "../../runtime/memory.js";
+import { BATCH_TOKENS } from "../../runtime/stream.js";
+import { narrow } from "../../tensor/float-formats.js";
+import { takeColumns } from "../../tensor/layout.js";
+import { Random } from "../../tensor/random.js";
+import { chunkRows } from "../../train/trainable-model.js";
+import type { Mode, PlanContext } from "../mode.js";
+import { type PruneConfig, pruneSchema } from "./config.js";
+import { narrowNorm } from "./draft.js";
+import { type GradientImportance, gradientImportance } from "./gradient-importance.js";
+import { assemblePruned, isKept, type LayerSizes, type Outline, outlineModel, sizesOf, specAfter } from "./outline.js";
+import { type Operation, prunePart } from "./part.js";
+import { chooseOutline, type Survey, streamNormOf, surveyModel } from "./survey.js";
+import { resolveTargets } from "./targets.js";
+
+/** For each layer that stays, what becomes of each sub-block that stays. */
+function operationsOf(
+  model: Model,
+  outline: Outline,
+  seed: number,
+  survey?: Survey,
+  gradients?: GradientImportance,
+): Operation[][] {
+  const { channels } = outline;
+  let removed: SubBlock[] = [];
+  let disturbed = false;
+  const layers = model.blocks.map(({ prefix, parts }, layer) =>
+    parts.flatMap((part, index): Operation[] => {
+      const target = specAfter(part.spec, outline, layer);
+      disturbed ||= hashOf(target) !== hashOf(part.spec);
+      if (!target) {
+        removed.push(part);
+        return [];
+      }
+      const name = prefix + part.spec.kind;
+      const narrowing = channels && survey && { channels, energy: survey.energy[layer][index] };
+      const own = { narrowing, gradientScores: gradients?.inputs[layer][index], random: new Random(seed, name) };
+      const operation = { name, part, target, removedBefore: removed, removedAfter: [], disturbed, ...own };
+      removed = [];
+      return [operation];
+    }),
+  );
+  Object.assign(layers.flat().at(-1) ?? {}, { removedAfter: removed, disturbed });
+  return layers.filter(({ length }) => length > 0);
+}
+
+/** A table that is cut as it is read. */
+function narrowTable(table: Weight, channels: readonly number[]): Weight {
+  return {
+    shape: [table.shape[0], channels.length],
+    encoding: table.encoding,
+    read: async (rows) => narrow(takeColumns(await readFloats(table, rows), channels), floatDTypeOf(table)),
+  };
+}
+
+async function narrowEnds(
+  model: Model,
+  channels: readonly number[],
+  energy: readonly number[],
+): Promise<Pick<Model, "embedding" | "head">> {
+  const { spec, weights } = model.head;
+  const embedding = narrowTable(model.embedding, channels);
+  const table = isTied(model) ? embedding : narrowTable(weights[HEAD_WEIGHT], channels);
+  const gains = weights[streamNormOf(model.head)];
+  const norm = weightOf(narrow(narrowNorm(await readFloats(gains), channels, energy), floatDTypeOf(gains)));
+  return {
+    embedding,
+    head: makeSubBlock({ ...spec, hiddenSize: channels.length }, (name) => (name === HEAD_WEIGHT ? table : norm)),
+  };
+}
+
+/** "FFN 1536 → 1152, layers 30 → 24" */
+function describeChanges(before: Model, after: Model): string[] {
+  const sizes = (key: keyof LayerSizes) => (model: Model) => {
+    const present = sizesOf(model)
+      .map((own) => own[key])
+      .filter(Boolean);
+    const [least, most] = [Math.min(...present), Math.max(...present)];
+    return present.length === 0 ? "none" : least === most ? `${least}` : `${least} to ${most}`;
+  };
+  const count = (key: keyof LayerSizes) => (model: Model) => sizesOf(model).filter((own) => own[key]).length;
+  const depthChanges = before.blocks.length !== after.blocks.length;
+  const whole = (model: Model): boolean => sizesOf(model).every(({ heads, ffn }) => heads && ffn);
+  const measures: Record<string, (model: Model) => string | number> = {
+    FFN: sizes("ffn"),
+    "query heads": sizes("heads"),
+    "KV heads": sizes("kvHeads"),
+    "hidden size": ({ head }) => head.spec.hiddenSize,
+    layers: ({ blocks }) => blocks.length,
+    ...(depthChanges && whole(after) ? {} : { "attention sub-blocks": count("heads"), "FFN sub-blocks": count("ffn") }),
+  };
+  return Object.entries(measures).flatMap(([name, of]) =>
+    of(before) === of(after) ? [] : [`${name} ${of(before)} → ${of(after)}`],
+  );
+}
+
+function memoryOf(model: Model, config: PruneConfig, { calibrationTokens, seqLen, memoryBudget }: PlanContext): number {
+  const needs = model.blocks
+    .flatMap(({ parts }) => parts)
+    .map((part) => {
+      const inner = part.weights[`${part.sites[1].layers[0]}.weight`].shape[1];
+      const activations = 4 * calibrationTokens * (2 * inner + 3 * part.spec.hiddenSize);
+      return 4 * partBytes(part) + batchMemory(part, seqLen) + 7 * 4 * inner ** 2 + Math.min(activations, memoryBudget);
+    });
+  if (config.importance !== "gradient") return Math.max(...needs);
+  const { vocabSize } = model.head.spec;
+  const backward = Math.max(
+    ...model.blocks.map(({ parts }) => trainingMemory(parts, 1, Math.max(seqLen, BATCH_TOKENS)).working),
+  );
+  const logits = 8 * 4 * vocabSize * Math.min(chunkRows(vocabSize), Math.max(seqLen, BATCH_TOKENS));
+  return Math.max(...needs, Math.min(memoryBudget, 6 * sizeOf(model).parameters) + backward + logits);
+}
+
+export const prune: Mode<PruneConfig, Outline> = {
+  name: "prune",
+  schema: pruneSchema,
+
+  plan(model, config, context) {
+    const targets = resolveTargets(model, config, context);
+    const outline = chooseOutline(model, targets);
+    if (!outline.channels && hashOf(outline.layers) === hashOf(sizesOf(model))) {
+      throw new ConfigError(
+        "prune has nothing to cut. Give a smaller prune.ffn_size, kv_heads, heads, hidden_size, depth, " +
+          "attention_layers or ffn_layers, or prune.drop_layers.",
+      );
+    }
+    const pruned = outlineModel(model, outline);
+    const changes = describeChanges(model, pruned).join(", ") || "the sizes given";
+    return {
+      model: pruned,
+      summary: `${changes}, by ${config.importance} importance${config.refit ? " with refitting" : ""}`,
+      notes: targets.notes,
+      calibrates: true,
+      memoryBytes: memoryOf(model, config, context),
+    };
+  },
+
+  async apply(model, config, context) {
+    const targets = resolveTargets(model, config, context);
+    const samples = await context.calibration();
+    const batches = toBatches(samples, BATCH_TOKENS);
+    const stage = await context.openStage(samples, targets, context.seed);
+    const ranks = targets.hiddenSize < model.head.spec.hiddenSize || Object.values(targets.keep).some(Boolean);
+    const survey = ranks ? await stage.remember("survey", () => surveyModel(context, model, batches)) : undefined;
+    const gradients =
+      config.importance === "gradient"
+        ? await stage.remember("gradients", () => gradientImportance(context, model, batches))
+        : undefined;
+
+    const outline = chooseOutline(model, targets, gradients ?? survey);
+    const operations = operationsOf(model, outline, context.seed, survey, gradients);
+    const energy = survey?.energy[model.blocks.length][0];
+    const ends = outline.channels && energy ? await narrowEnds(model, outline.channels, energy) : model;
+    const done = await streamBlocks(context, stage, {
+      title: "Pruning",
+      blocks: model.blocks.filter((_, layer) => isKept(outline.layers[layer])),
+      streams: (config.refit ? [model, ends] : [model]).map(({ embedding }) => ({ embedding, batches })),
+      async rewrite(block, streams, index) {
+        const parts: SubBlock[] = [];
+        for (const operation of operations[index])
+          parts.push(await prunePart(context.backend, config, operation, streams));
+        return { block: { ...block, parts }, report: null };
+      },
+    });
+    const kept = done.map(({ block }) => block.parts);
+    const layers = outline.layers.map(({ heads, kvHeads, ffn }) => ({ heads, kv_heads: kvHeads, ffn_size: ffn }));
+    return {
+      model: assemblePruned(model, outline, kept, { embedding: ends.embedding, head: ends.head }),
+      state: outline,
+      report: { hidden_size: targets.hiddenSize, layers },
+    };
+  },
+
+  // Given a model that the outline is not of, `restore` reports the mismatch by the shapes that come out.
+  restore: (model, _config, outline) =>
+    outline.layers.length === model.blocks.length ? outlineModel(model, outline) : model,
+};

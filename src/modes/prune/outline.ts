@@ -1,0 +1,66 @@
+/** The structure of a pruned model, as plain data. It is the mode's saved state. */
+import { HEAD_WEIGHT, isTied, layerPrefix, type Model, partOf } from "../../model/model.js";
+import { makeSubBlock, type SubBlock, type SubBlockSpec } from "../../model/sub-block.js";
+import { placeholder } from "../../model/weight.js";
+
+/** 0 stands for a sub-block that is not there. */
+export interface LayerSizes {
+  readonly heads: number;
+  readonly kvHeads: number;
+  readonly ffn: number;
+}
+
+export interface Outline {
+  /** For each layer of the model before. One with neither sub-block is dropped. */
+  readonly layers: readonly LayerSizes[];
+  /** The residual channels that are kept, rising. Absent when all are. */
+  readonly channels?: readonly number[];
+}
+
+export function sizesOf(model: Model): LayerSizes[] {
+  return model.blocks.map((block) => {
+    const { heads = 0, kvHeads = 0 } = partOf(block, "attention")?.spec ?? {};
+    return { heads, kvHeads, ffn: partOf(block, "ffn")?.spec.width ?? 0 };
+  });
+}
+
+export const isKept = ({ heads, ffn }: LayerSizes): boolean => heads > 0 || ffn > 0;
+
+/** Undefined for a sub-block that is removed. */
+export function specAfter(spec: SubBlockSpec, { layers, channels }: Outline, layer: number): SubBlockSpec | undefined {
+  const hiddenSize = channels?.length ?? spec.hiddenSize;
+  const { heads, kvHeads, ffn } = layers[layer];
+  if (spec.kind === "attention") return heads > 0 ? { ...spec, hiddenSize, heads, kvHeads } : undefined;
+  return spec.kind === "ffn" && ffn > 0 ? { ...spec, hiddenSize, width: ffn } : undefined;
+}
+
+/** Puts the kept layers' sub-blocks together, numbered anew, and notes where they came from. */
+export function assemblePruned(
+  before: Model,
+  outline: Outline,
+  kept: readonly (readonly SubBlock[])[],
+  ends: Pick<Model, "embedding" | "head">,
+): Model {
+  const earlier = before.lineage;
+  const layers = outline.layers.flatMap((sizes, index) => (isKept(sizes) ? [earlier?.layers[index] ?? index] : []));
+  const channels = outline.channels?.map((index) => earlier?.channels?.[index] ?? index) ?? earlier?.channels;
+  const blocks = kept.map((parts, index) => ({ prefix: layerPrefix(index), parts }));
+  return { ...before, ...ends, blocks, lineage: { layers, channels } };
+}
+
+/** The model's structure after pruning, with no values. */
+export function outlineModel(model: Model, outline: Outline): Model {
+  const reshape = <Spec extends SubBlockSpec>({ weights }: SubBlock, spec: Spec): SubBlock<Spec> =>
+    makeSubBlock(spec, (name, shape) => placeholder(shape, weights[name].encoding));
+  const kept = model.blocks.flatMap(({ parts }, layer) => {
+    const specs = parts.map(({ spec }) => specAfter(spec, outline, layer));
+    return isKept(outline.layers[layer]) ? [specs.flatMap((spec, i) => (spec ? [reshape(parts[i], spec)] : []))] : [];
+  });
+  const head = reshape(model.head, {
+    ...model.head.spec,
+    hiddenSize: outline.channels?.length ?? model.head.spec.hiddenSize,
+  });
+  const table = head.weights[HEAD_WEIGHT];
+  const embedding = isTied(model) ? table : placeholder(table.shape, model.embedding.encoding);
+  return assemblePruned(model, outline, kept, { embedding, head });
+}

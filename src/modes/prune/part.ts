@@ -1,0 +1,235 @@
+/** Cutting one sub-block, and refitting what is left of it. */
+import { type Backend, floatsIn } from "../../backends/backend.js";
+import { RunError } from "../../core/errors.js";
+import { type DampedFactor, factorDamped } from "../../linalg/damping.js";
+import { multiply } from "../../linalg/multiply.js";
+import type { SubBlock, SubBlockSpec } from "../../model/sub-block.js";
+import type { Stream } from "../../runtime/stream.js";
+import { loadWeights } from "../../runtime/weight-cache.js";
+import { takeRows, transpose } from "../../tensor/layout.js";
+import type { Random } from "../../tensor/random.js";
+import { type Floats, floats } from "../../tensor/tensor.js";
+import { gatherStatistics, refit, type Side, type SiteStatistics, selectInputs } from "../refit.js";
+import { independentScores, iterativeScores } from "./activation-importance.js";
+import { byScores, type Chooser, inputsOf } from "./chooser.js";
+import type { PruneConfig } from "./config.js";
+import { Draft } from "./draft.js";
+import { initFfn, range, regroupKv } from "./inits.js";
+import { surgeon } from "./surgeon.js";
+
+/** A sub-block that stays, and what is to become of it. */
+export interface Operation {
+  /** For messages. */
+  name: string;
+  part: SubBlock;
+  target: SubBlockSpec;
+  /** The removed sub-blocks that it is to make up for: those before it, and at the model's end those after it. */
+  removedBefore: SubBlock[];
+  removedAfter: SubBlock[];
+  /** Whether anything up to here is cut. Until then there is nothing to refit. */
+  disturbed: boolean;
+  /** The kept residual channels, and all channels' energy here, if any are cut. */
+  narrowing?: { channels: readonly number[]; energy: readonly number[] };
+  gradientScores?: Record<number, number[]>;
+  random: Random;
+}
+
+const X = (name: string): boolean => Boolean(process.env[`X_${name}`]);
+
+class PartPruner {
+  private readonly draft: Draft;
+  private statistics?: SiteStatistics;
+
+  constructor(
+    private readonly backend: Backend,
+    private readonly config: PruneConfig,
+    private readonly operation: Operation,
+    private teacher: Side,
+    private readonly studentStream?: Stream,
+  ) {
+    this.draft = new Draft(operation.part, teacher.weights);
+  }
+
+  async run(): Promise<SubBlock> {
+    const { draft, config, studentStream } = this;
+    const { part, target, narrowing, disturbed, random } = this.operation;
+    if (narrowing) draft.keepChannels(narrowing.channels, narrowing.energy);
+    if (studentStream && (narrowing || (X("INPUTS") && this.operation.name !== "model.layers.0.attention")))
+      await this.refitReaders(studentStream);
+
+    const { spec } = part;
+    if (
+      spec.kind === "attention" &&
+      target.kind === "attention" &&
+      config.kv_init !== "DropGroups" &&
+      spec.kvHeads !== target.kvHeads
+    ) {
+      await regroupKv(draft, spec, target.kvHeads, config.kv_init, random, () => this.teacherChooser());
+    }
+    if (spec.kind === "ffn" && target.kind === "ffn" && target.width < spec.width) {
+      if (config.ffn_init !== "PruneByActivationsLog") initFfn(draft, target.width, config.ffn_init, random);
+      else if (config.scale_pruned_weights) this.scaleWriter(spec.width / target.width);
+    }
+
+    const { inputs, groups } = await this.choose();
+    if (studentStream) {
+      if (disturbed) await this.refitWriter(studentStream, inputs);
+      // With the removed inputs at zero the wide sub-block gives the same, and the stream has its inner values already.
+      await studentStream.advance(draft.loaded());
+    }
+    await this.teacher.stream.advance(this.teacher);
+    if (inputs.length < draft.weightOf(draft.writer).shape[1]) draft.keepInner(inputs);
+    if (groups) draft.setKvHeads(groups.map((group) => [group]));
+    return draft.build();
+  }
+
+  /** The writer's inputs that stay, and the KV groups that stay if any go. */
+  private async choose(): Promise<{ inputs: number[]; groups?: number[] }> {
+    const [{ spec }, { target }] = [this.draft, this.operation];
+    const all = range(this.draft.weightOf(this.draft.writer).shape[1]);
+    const without = (units: number[], removed: number[]): number[] => units.filter((unit) => !removed.includes(unit));
+    if (spec.kind === "ffn" && target.kind === "ffn" && target.width < spec.width) {
+      return {
+        inputs: without(all, await (await this.chooser())({ span: 1, units: all, count: spec.width - target.width })),
+      };
+    }
+    if (spec.kind !== "attention" || target.kind !== "attention" || target.heads === spec.heads) return { inputs: all };
+
+    const chooser = await this.chooser();
+    const [size, wanted] = [spec, target].map(({ heads, kvHeads }) => heads / kvHeads);
+    const count = spec.kvHeads - target.kvHeads;
+    const every = range(spec.kvHeads);
+    const groups =
+      count > 0 ? without(every, await chooser({ span: size * spec.headDim, units: every, count })) : undefined;
+    let heads = inputsOf(groups ?? every, size);
+    if (heads.length > target.heads) {
+      // Every group must end with the same number of query heads.
+      const allows = (head: number, removed: readonly number[]): boolean =>
+        removed.filter((other) => Math.floor(other / size) === Math.floor(head / size)).length < size - wanted;
+      heads = without(
+        heads,
+        await chooser({ span: spec.headDim, units: heads, count: heads.length - target.heads, allows }),
+      );
+    }
+    return { inputs: inputsOf(heads, spec.headDim), groups };
+  }
+
+  /** The Hessian's choice is made on the student's stream, and for the weights as the refit would make them. */
+  private async chooser(): Promise<Chooser> {
+    if (this.config.importance !== "hessian" || !this.studentStream) return this.teacherChooser();
+    const { hessian, cross } = await this.writerStatistics(this.studentStream);
+    const { factor } = await this.factor(hessian);
+    const weights = transpose(this.draft.weightOf(this.draft.writer));
+    return surgeon(this.backend, factor, await refit(this.backend, hessian, factor, weights, cross as Floats));
+  }
+
+  /** By the activations of the model as it came, as in Puzzle. */
+  private async teacherChooser(): Promise<Chooser> {
+    const { backend, config, teacher } = this;
+    const { part, gradientScores } = this.operation;
+    if (gradientScores) return byScores(async (span) => gradientScores[span]);
+    const site = part.sites[1];
+    const weight = floatsIn(teacher.weights, `${this.draft.writer}.weight`);
+    if (config.importance === "hessian") {
+      const { hessian } = await gatherStatistics(backend, site, teacher);
+      return surgeon(backend, (await this.factor(hessian)).factor, transpose(weight));
+    }
+    const inputs = {
+      batches: teacher.stream.batches.length,
+      read: (batch: number) => teacher.stream.value(batch, teacher, site.input),
+    };
+    return byScores((span) =>
+      config.importance === "iterative" && span === 1
+        ? iterativeScores(backend, inputs, weight, config.scale_by_magnitude)
+        : independentScores(backend, inputs, weight, span),
+    );
+  }
+
+  private async refitReaders(stream: Stream): Promise<void> {
+    const { backend, draft, teacher } = this;
+    const { hessian, cross } = await gatherStatistics(
+      backend,
+      this.operation.part.sites[0],
+      { ...draft.loaded(), stream },
+      teacher,
+    );
+    const { factor } = await this.factor(hessian);
+    for (const layer of draft.readers) {
+      const wanted = await multiply(backend, cross as Floats, floatsIn(teacher.weights, `${layer}.weight`), {
+        transposeB: true,
+      });
+      draft.set(
+        `${layer}.weight`,
+        transpose(await refit(backend, hessian, factor, transpose(draft.weightOf(layer)), wanted)),
+      );
+    }
+  }
+
+  /** Refits the writer on these inputs alone, and sets its other columns to zero. */
+  private async refitWriter(stream: Stream, inputs: readonly number[]): Promise<void> {
+    const { draft } = this;
+    const { hessian, cross } = selectInputs(await this.writerStatistics(stream), inputs);
+    const wide = transpose(draft.weightOf(draft.writer));
+    const fitted = await refit(
+      this.backend,
+      hessian,
+      (await this.factor(hessian)).factor,
+      takeRows(wide, inputs),
+      cross as Floats,
+    );
+    const width = wide.shape[1];
+    wide.data.fill(0);
+    for (const [i, input] of inputs.entries())
+      wide.data.set(fitted.data.subarray(i * width, (i + 1) * width), input * width);
+    draft.set(`${draft.writer}.weight`, transpose(wide));
+  }
+
+  private scaleWriter(factor: number): void {
+    const { shape, data } = this.draft.weightOf(this.draft.writer);
+    this.draft.set(
+      `${this.draft.writer}.weight`,
+      floats(
+        shape,
+        data.map((value) => value * factor),
+      ),
+    );
+  }
+
+  private async writerStatistics(stream: Stream): Promise<SiteStatistics> {
+    if (this.statistics) return this.statistics;
+    for (const { graph, weights } of this.operation.removedAfter) {
+      await this.teacher.stream.advance(this.teacher);
+      this.teacher = { ...this.teacher, graph, weights: await loadWeights(weights) };
+    }
+    const student = { ...this.draft.loaded(), stream };
+    this.statistics = await gatherStatistics(this.backend, this.operation.part.sites[1], student, this.teacher);
+    return this.statistics;
+  }
+
+  private async factor(hessian: Floats): Promise<DampedFactor> {
+    const damped = await factorDamped(this.backend, hessian, this.config.damping);
+    if (damped) return damped;
+    throw new RunError(
+      `The activations in ${this.operation.name} are all zeros, or not finite, so nothing can be fitted to them. ` +
+        "Remove that sub-block, or set prune.importance=independent prune.refit=false.",
+    );
+  }
+}
+
+/** The streams are the teacher's and, when refitting, the student's. Both end up after the sub-block. */
+export async function prunePart(
+  backend: Backend,
+  config: PruneConfig,
+  operation: Operation,
+  [teacherStream, studentStream]: readonly Stream[],
+): Promise<SubBlock> {
+  const { part, removedBefore, narrowing } = operation;
+  await teacherStream.advanceThrough(removedBefore);
+  const teacher = {
+    stream: teacherStream,
+    graph: part.graph,
+    weights: await loadWeights(part.weights),
+    channels: narrowing?.channels,
+  };
+  return new PartPruner(backend, config, operation, teacher, studentStream).run();
+}

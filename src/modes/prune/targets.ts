@@ -1,0 +1,195 @@
+/** From the config to a size for everything. It needs only shapes, so what cannot be reached is refused up front. */
+import { ConfigError, InputError } from "../../core/errors.js";
+import { formatList } from "../../core/units.js";
+import { linearSets, type Model, partOf } from "../../model/model.js";
+import type { AttentionSpec } from "../../model/sub-block.js";
+import type { PlanContext, WidthRule } from "../mode.js";
+import type { PruneConfig, Size } from "./config.js";
+import { isKept, type LayerSizes, sizesOf } from "./outline.js";
+
+export interface Targets {
+  layers: LayerSizes[];
+  hiddenSize: number;
+  /** How many of each are to stay. Which ones is for their importance to decide. */
+  keep: { layers?: number; attention?: number; ffn?: number };
+  notes: string[];
+}
+
+const upTo = (count: number): number[] => Array.from({ length: count }, (_, index) => index + 1);
+
+function describeSizes(sizes: readonly number[]): string {
+  const step = sizes[1] - sizes[0];
+  if (sizes.length <= 8 || sizes.some((size, i) => size !== sizes[0] + i * step)) return sizes.join(", ");
+  return `${sizes[0]} to ${sizes.at(-1)}${step > 1 ? ` in steps of ${step}` : ""}`;
+}
+
+interface Choice {
+  key: string;
+  wanted: Size;
+  current: number;
+  /** The sizes that the architecture allows, rising. */
+  possible: readonly number[];
+  /** Why only those. */
+  reason?: string;
+  /** What later modes need of the width, and how wide one unit is. */
+  rule?: WidthRule & { unit: number };
+}
+
+/** A count must be possible, and a percentage takes the nearest size that is. Later modes may narrow the choice. */
+function choose({ key, wanted, current, possible, reason = "", rule }: Choice, notes: Set<string>): number {
+  const exact = typeof wanted === "number" ? wanted : (current * Number.parseFloat(wanted)) / 100;
+  if (typeof wanted === "number" ? !possible.includes(exact) : exact <= 0 || exact > Math.max(...possible.slice(-1))) {
+    throw new ConfigError(
+      `prune.${key} cannot be ${wanted} where the model has ${current}${reason}. It can be ${describeSizes(possible)}.`,
+    );
+  }
+  if (exact === current) return current;
+  const multiples = (of: number): number[] => possible.filter((size) => (size * (rule?.unit ?? 1)) % of === 0);
+  const isPruned = (size: number): boolean => size !== current;
+  const needs = [typeof wanted === "number" ? undefined : rule?.preferred, rule?.required, 1];
+  const multiple = needs.find((of) => of && multiples(of).some(isPruned)) ?? 1;
+  const candidates = multiples(multiple).filter(isPruned);
+  const size = candidates.reduce(
+    (best, next) => (Math.abs(next - exact) < Math.abs(best - exact) ? next : best),
+    candidates[0] ?? current,
+  );
+  if (size !== exact) {
+    const asked = typeof wanted === "number" ? wanted : `${wanted} of ${current}`;
+    const why = multiple > 1 ? `, as a later mode works in groups of ${multiple}` : "";
+    notes.add(`prune.${key}: ${asked} is rounded to ${size}${why}.`);
+  }
+  return size;
+}
+
+/** Each layer's wish. One count for layers that differ caps the larger ones, and leaves the others. */
+function wishes(
+  key: string,
+  value: PruneConfig["heads"],
+  current: readonly number[],
+  grows = false,
+): (Size | undefined)[] {
+  if (!Array.isArray(value)) {
+    const caps = typeof value === "number" && !grows && value <= Math.max(...current);
+    if (value === 0)
+      throw new ConfigError(`prune.${key}=0 would remove every such sub-block. Give a list, with 0 for some layers.`);
+    return current.map((size) => (size === 0 ? undefined : caps ? Math.min(size, value) : value));
+  }
+  if (value.length !== current.length) {
+    throw new ConfigError(
+      `prune.${key} lists ${value.length} sizes, and the model has ${current.length} layers. Give one for each; null keeps a layer.`,
+    );
+  }
+  const absent = value.findIndex((size, layer) => size && current[layer] === 0);
+  if (absent >= 0)
+    throw new ConfigError(`prune.${key} gives layer ${absent} a size, but it has no such sub-block. Give it 0.`);
+  return value.map((size) => size ?? undefined);
+}
+
+function attentionSizes(
+  { heads, kvHeads, headDim }: AttentionSpec,
+  wanted: { heads?: Size; kvHeads?: Size },
+  init: PruneConfig["kv_init"],
+  widths: WidthRule,
+  notes: Set<string>,
+): Pick<LayerSizes, "heads" | "kvHeads"> {
+  const group = heads / kvHeads;
+  const drops = init === "DropGroups";
+  const divides = (count: number): boolean =>
+    init === "Degrouping" ? count % kvHeads === 0 && heads % count === 0 : kvHeads % count === 0;
+  const possible = drops ? upTo(kvHeads) : init === "CopyAsIs" ? [kvHeads] : upTo(heads).filter(divides);
+  const { required } = widths;
+  const kv = choose(
+    {
+      key: "kv_heads",
+      wanted: wanted.kvHeads ?? kvHeads,
+      current: kvHeads,
+      possible,
+      reason: drops ? "" : `, with kv_init=${init}`,
+      rule: drops && wanted.heads === undefined ? { required, preferred: required, unit: group * headDim } : undefined,
+    },
+    notes,
+  );
+  const most = drops ? kv * group : heads;
+  if (wanted.heads === undefined) return { heads: most, kvHeads: kv };
+  if (init === "PruneKVHeads")
+    throw new ConfigError("kv_init=PruneKVHeads keeps every query head. Leave prune.heads out.");
+  const choice = {
+    key: "heads",
+    wanted: wanted.heads,
+    current: heads,
+    possible: upTo(most / kv).map((each) => each * kv),
+    reason: `, since ${kv} KV heads share them equally`,
+    rule: { required, preferred: required, unit: headDim },
+  };
+  return { heads: choose(choice, notes), kvHeads: kv };
+}
+
+export function resolveTargets(model: Model, config: PruneConfig, context: Pick<PlanContext, "widthRule">): Targets {
+  const all = linearSets(model).flat();
+  const quantized = all.filter(({ weight }) => weight.encoding.kind !== "float").map(({ name }) => name);
+  if (quantized.length > 0)
+    throw new InputError(`${formatList(quantized)} are quantized. Prune the unquantized model, and quantize after.`);
+  const notes = new Set<string>();
+  const current = sizesOf(model);
+  const of = (key: keyof LayerSizes): number[] => current.map((sizes) => sizes[key]);
+  const ffn = wishes("ffn_size", config.ffn_size, of("ffn"));
+  const heads = wishes("heads", config.heads, of("heads"));
+  const kvHeads = wishes("kv_heads", config.kv_heads, of("kvHeads"), config.kv_init === "Degrouping");
+  const dropped = config.drop_layers ?? [];
+  const outside = dropped.find((layer) => layer >= current.length);
+  if (outside !== undefined)
+    throw new ConfigError(`prune.drop_layers has ${outside}. The layers are 0 to ${current.length - 1}.`);
+
+  const layers = model.blocks.map((block, layer): LayerSizes => {
+    const sizes = { heads: 0, kvHeads: 0, ffn: 0 };
+    if (dropped.includes(layer)) return sizes;
+    const rule = (name: string): WidthRule => context.widthRule(model, block.prefix + name);
+    const attention = partOf(block, "attention");
+    if (attention && heads[layer] !== 0 && kvHeads[layer] !== 0) {
+      const wanted = { heads: heads[layer], kvHeads: kvHeads[layer] };
+      Object.assign(
+        sizes,
+        attentionSizes(attention.spec, wanted, config.kv_init, rule(attention.sites[1].layers[0]), notes),
+      );
+    }
+    const part = partOf(block, "ffn");
+    if (part && ffn[layer] !== 0) {
+      const { width } = part.spec;
+      const copies = config.ffn_init === "CopyAsIs";
+      const limits = copies ? { possible: [width], reason: ", with ffn_init=CopyAsIs" } : { possible: upTo(width) };
+      const choice = { key: "ffn_size", wanted: ffn[layer] ?? width, current: width, ...limits };
+      sizes.ffn = choose({ ...choice, rule: { ...rule(part.sites[1].layers[0]), unit: 1 } }, notes);
+    }
+    return sizes;
+  });
+  const left = layers.filter(isKept).length;
+  if (left === 0) throw new ConfigError("This would prune every layer away. Keep at least one.");
+
+  const count = (key: string, wanted: Size | undefined, total: number, most: number): number | undefined =>
+    wanted === undefined ? undefined : choose({ key, wanted, current: total, possible: upTo(most) }, notes);
+  const depth = count("depth", config.depth, current.length, left);
+  const subBlocks = (key: "attention_layers" | "ffn_layers", size: keyof LayerSizes): number | undefined =>
+    count(
+      key,
+      config[key],
+      of(size).filter(Boolean).length,
+      Math.min(depth ?? left, layers.filter((sizes) => sizes[size]).length),
+    );
+  const keep = {
+    layers: depth,
+    attention: subBlocks("attention_layers", "heads"),
+    ffn: subBlocks("ffn_layers", "ffn"),
+  };
+
+  const { hiddenSize: width } = model.head.spec;
+  const rules = all
+    .filter(({ weight }) => config.hidden_size && weight.shape[1] === width)
+    .map(({ name }) => context.widthRule(model, name));
+  const strictest = (key: keyof WidthRule): number => Math.max(1, ...rules.map((rule) => rule[key]));
+  const rule = { required: strictest("required"), preferred: strictest("preferred"), unit: 1 };
+  const hiddenSize = choose(
+    { key: "hidden_size", wanted: config.hidden_size ?? width, current: width, possible: upTo(width), rule },
+    notes,
+  );
+  return { layers, hiddenSize, keep, notes: [...notes] };
+}

@@ -1,0 +1,30 @@
+import type { RunConfig } from "../config/schema.js";
+import { ConfigError } from "../core/errors.js";
+import type { Monitor } from "../core/monitor.js";
+import { requireSameVocabulary } from "../fidelity/vocabulary.js";
+import { readHfModel } from "../formats/hf/read.js";
+import { locateCheckpoint } from "../formats/locate.js";
+import type { Lineage, Model } from "../model/model.js";
+import type { Setup } from "./plan-context.js";
+import { replay } from "./restore.js";
+
+/** Undefined unless the modes that `model` records lead to it from `teacher`. */
+function lineageFrom(teacher: Model, model: Model): Lineage | undefined {
+  try {
+    const replayed = replay(teacher, model);
+    return typeof replayed === "string" ? undefined : replayed.lineage;
+  } catch (error) {
+    if (error instanceof ConfigError) return undefined;
+    throw error;
+  }
+}
+
+export async function openModels(config: RunConfig, monitor: Monitor): Promise<Pick<Setup, "start" | "original">> {
+  const model = await readHfModel(await locateCheckpoint(config.model, monitor));
+  if (!config.teacher) return { start: model, original: model };
+  const teacher = await readHfModel(await locateCheckpoint(config.teacher, monitor));
+  await requireSameVocabulary(
+    ...[teacher, model].map(({ origin, head }) => ({ origin, vocabSize: head.spec.vocabSize })),
+  );
+  return { start: { ...model, lineage: lineageFrom(teacher, model) }, original: teacher };
+}

@@ -1,0 +1,140 @@
+import { RunError } from "../core/errors.js";
+import { note } from "../core/monitor.js";
+import type { Stage } from "../runtime/stage.js";
+import type { Engine } from "../runtime/stream.js";
+import { Checkpoints } from "./checkpoints.js";
+import { Optimizer, type OptimizerSettings, type ParameterGroup } from "./optimizer.js";
+import { rateAt, type Schedule } from "./schedule.js";
+
+export interface TrainingSettings extends OptimizerSettings, Schedule {
+  /** Batches whose gradients go into one step. */
+  accumulation: number;
+  /** Steps between validations. The last step is always validated. */
+  validateEvery: number;
+}
+
+/** Something to train. */
+export interface Course {
+  /** For messages: "block 3". */
+  readonly title: string;
+  /** What the names of its records in the stage start with. */
+  readonly key: string;
+  readonly groups: readonly ParameterGroup[];
+  /** Adds `weight` times the gradients of the batch at that place in the data to the banks, and gives its loss. */
+  accumulate(place: number, weight: number): Promise<number>;
+  validate(): Promise<number>;
+  /** Called with the number of steps done: once at the start, and after each. */
+  onStep?(step: number): void;
+}
+
+export interface CurvePoint {
+  step: number;
+  /** The mean since the point before; null at step 0. */
+  training: number | null;
+  validation: number;
+}
+
+interface Position {
+  step: number;
+  best: CurvePoint;
+  curve: CurvePoint[];
+  /** The training losses since the last point. */
+  recent: number[];
+}
+
+/** What a kill can cost. A clean stop saves at once. */
+const SAVE_INTERVAL_MS = 60_000;
+
+/** Two are kept in turn, so that one is whole while the other is being written. */
+const SLOTS = ["a", "b"];
+
+/** Removes a course's checkpoints, once its result is saved elsewhere. */
+export async function dropCheckpoints(stage: Stage, key: string): Promise<void> {
+  for (const name of ["best", ...SLOTS]) await stage.remove(`${key}-${name}`);
+}
+
+/**
+ * Trains, and leaves in the banks the parameters that did best on validation, which may be those that it began with.
+ * Run again after a stop, it goes on from its last checkpoint to the same bytes.
+ */
+export async function train(
+  engine: Engine,
+  stage: Stage,
+  course: Course,
+  settings: TrainingSettings,
+): Promise<{ best: CurvePoint; curve: CurvePoint[] }> {
+  const { key, groups } = course;
+  const { steps, accumulation, validateEvery } = settings;
+  const optimizer = new Optimizer(engine.backend, settings, groups);
+  const checkpoints = new Checkpoints(stage, groups);
+  const saveBest = (point: CurvePoint): Promise<void> => checkpoints.save(`${key}-best`, point, ({ name }) => [name]);
+  const requireFinite = (value: number, what: string, step: number): number => {
+    if (Number.isFinite(value)) return value;
+    const kept = step > 0 ? ` The last good checkpoint is kept in ${stage.folder}.` : "";
+    throw new RunError(
+      `The ${what} of ${course.title} became ${value} at step ${step}.${kept} Set a lower learning_rate.`,
+    );
+  };
+
+  const resumed = await resume(checkpoints, key);
+  if (resumed) note(engine, `Resuming ${course.title} after step ${resumed.position.step} of ${steps}.`);
+  let slot = resumed?.slot ?? 0;
+  const begin = async (): Promise<Position> => {
+    const best = { step: 0, training: null, validation: requireFinite(await course.validate(), "validation loss", 0) };
+    await saveBest(best);
+    return { step: 0, best, curve: [best], recent: [] };
+  };
+  let position = resumed?.position ?? (await begin());
+  let savedAt = performance.now();
+  const save = async (): Promise<void> => {
+    slot = 1 - slot;
+    await checkpoints.save(`${key}-${SLOTS[slot]}`, position, (parameter) => optimizer.stateOf(parameter));
+    await stage.remove(`${key}-${SLOTS[1 - slot]}`);
+    savedAt = performance.now();
+  };
+
+  try {
+    // The engine checks for a stop only while it computes a loss, so the state is always that of a whole step.
+    for (;;) {
+      const { step, recent, curve } = position;
+      course.onStep?.(step);
+      if (recent.length > 0 && (step % validateEvery === 0 || step === steps)) {
+        const validation = requireFinite(await course.validate(), "validation loss", step);
+        const point = { step, training: recent.reduce((sum, loss) => sum + loss, 0) / recent.length, validation };
+        const improved = validation < position.best.validation;
+        if (improved) await saveBest(point);
+        position = { step, best: improved ? point : position.best, curve: [...curve, point], recent: [] };
+      }
+      if (step === steps) break;
+      if (performance.now() - savedAt > SAVE_INTERVAL_MS) await save();
+
+      let loss = 0;
+      for (let i = 0; i < accumulation; i++) loss += await course.accumulate(step * accumulation + i, 1 / accumulation);
+      requireFinite(loss, "loss", step + 1);
+      const norm = requireFinite(await optimizer.gradientNorm(), "gradient", step + 1);
+      await optimizer.update(step + 1, rateAt(settings, step + 1), norm);
+      position = { ...position, step: step + 1, recent: [...position.recent, loss / accumulation] };
+    }
+  } catch (error) {
+    if (engine.signal?.aborted && error === engine.signal.reason) await save();
+    throw error;
+  }
+
+  if (position.best.step !== steps) await (await checkpoints.find(`${key}-best`))?.restore();
+  return position;
+}
+
+/** Puts back the latest whole checkpoint, provided that the best parameters that go with it are there too. */
+async function resume(
+  checkpoints: Checkpoints,
+  key: string,
+): Promise<{ position: Position; slot: number } | undefined> {
+  const found = await Promise.all(SLOTS.map((slot) => checkpoints.find<Position>(`${key}-${slot}`)));
+  const slot = (found[1]?.data.step ?? -1) > (found[0]?.data.step ?? -1) ? 1 : 0;
+  const latest = found[slot];
+  // A best from after the checkpoint is fine: the same steps will reach it again.
+  const best = latest && (await checkpoints.find<CurvePoint>(`${key}-best`));
+  if (!latest || !best || best.data.step < latest.data.best.step) return undefined;
+  await latest.restore();
+  return { position: latest.data, slot };
+}

@@ -1,0 +1,42 @@
+import type { GraphBuilder } from "../graph/builder.js";
+
+/** Names in a graph that ends in a loss. */
+export const LOSS = "loss";
+export const TARGET = "target";
+
+/** Puzzle's losses on a block's output. Each is squared error over the target's energy; they differ in what is pooled. */
+export const BLOCK_LOSSES = [
+  "normalized_mse_loss",
+  "batched_normalized_mse_loss",
+  "vectorwise_normalized_mse_loss",
+] as const;
+export type BlockLoss = (typeof BLOCK_LOSSES)[number];
+
+/** A floor under the energy, so that a target of zeros gives a finite loss. */
+const SMALLEST_ENERGY = 1e-6;
+
+/** `output` and `target` are `[tokens, hiddenSize]`, and `positions` is `[sequences, length]`. */
+export function blockLoss(g: GraphBuilder, loss: BlockLoss, output: string, target: string, positions: string): string {
+  const mean = (x: string): string => g.op("ReduceMean", [x], { keepdims: 0 });
+  const rowMeans = (x: string): string => g.op("ReduceMean", [x, g.int([1])]);
+  const pool = (perToken: string): string => {
+    if (loss === "normalized_mse_loss") return mean(perToken);
+    if (loss === "vectorwise_normalized_mse_loss") return perToken;
+    return rowMeans(g.op("Reshape", [perToken, g.op("Shape", [positions])]));
+  };
+  const energy = (x: string): string => pool(rowMeans(g.op("Mul", [x, x])));
+  const floored = g.op("Max", [energy(target), g.float(SMALLEST_ENERGY)]);
+  return mean(g.op("Div", [energy(g.op("Sub", [output, target])), floored]));
+}
+
+/** Σ over tokens of KL(teacher ‖ student), from logits `[tokens, vocabSize]`. */
+export function summedKl(g: GraphBuilder, student: string, teacher: string): string {
+  const [logQ, logP] = [student, teacher].map((logits) => g.op("LogSoftmax", [logits], { axis: 1 }));
+  return g.op("ReduceSum", [g.op("Mul", [g.op("Exp", [logP]), g.op("Sub", [logP, logQ])])], { keepdims: 0 });
+}
+
+/** Σ over tokens of −weight × log q(label). `labels` and `weights` are `[tokens, 1]`. */
+export function summedCrossEntropy(g: GraphBuilder, logits: string, labels: string, weights: string): string {
+  const picked = g.op("GatherElements", [g.op("LogSoftmax", [logits], { axis: 1 }), labels], { axis: 1 });
+  return g.op("Neg", [g.op("ReduceSum", [g.op("Mul", [picked, weights])], { keepdims: 0 })]);
+}
