@@ -4,8 +4,8 @@ import { join, resolve } from "node:path";
 import { promisify } from "node:util";
 
 /** What `tests/interop/setup.sh` made, and the folder of real models and text. See docs/development.md. */
-const tools = resolve(process.env.MTCLI_TOOLS ?? ".cache/interop");
-export const dataFolder = resolve(process.env.MTCLI_DATA ?? ".cache/data");
+const tools = resolve(process.env.MTCLI_TOOLS || ".cache/interop");
+export const dataFolder = resolve(process.env.MTCLI_DATA || ".cache/data");
 export const smolLM2 = join(tools, "models", "SmolLM2-135M-Instruct");
 export const stories260K = join(dataFolder, "stories260K");
 const interpreter = join(tools, "venv", "bin", "python");

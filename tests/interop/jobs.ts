@@ -26,6 +26,8 @@ export interface Outcome {
 export async function runJobs(folder: string, jobs: Record<string, Job>): Promise<(name: string) => Outcome> {
   const request = join(folder, "jobs.json");
   writeFileSync(request, JSON.stringify(Object.values(jobs)));
+  // transformers copies a model's own code there, by default under the home folder.
+  process.env.HF_MODULES_CACHE = join(folder, "modules");
   const results = await python("runtimes.py", request);
   return (name) => {
     const { error, logits = "", ...rest } = results[Object.keys(jobs).indexOf(name)];
