@@ -2,6 +2,7 @@ import { dirname, join } from "node:path";
 import type { Command } from "commander";
 import { InputError } from "../core/errors.js";
 import { statIfThere } from "../core/files.js";
+import type { CompressConfig } from "../pipeline/compress.js";
 import { formatPlan, formatRun } from "../report/terminal.js";
 import type { RunReport } from "../report/types.js";
 import { watch } from "./watch.js";
@@ -30,6 +31,15 @@ async function run(overrides: string[], { config: configFile }: { config?: strin
     const meant = /\.(ya?ml|json)$/.test(bare) ? `--config ${bare}` : `model=${bare}`;
     throw new InputError(`The path ${bare} is given with no key. Did you mean ${meant}?`);
   }
+  await runCompress({}, configFile, overrides);
+}
+
+/** Compresses with the plan and the progress on stderr, and the result on stdout. */
+export async function runCompress(
+  config: CompressConfig,
+  configFile: string | undefined,
+  overrides: string[],
+): Promise<RunReport> {
   const { compress, REPORT_FILE } = await import("../pipeline/compress.js");
   const { FidelityGateError } = await import("../pipeline/gate.js");
   const show = (report: RunReport): void => {
@@ -39,10 +49,11 @@ async function run(overrides: string[], { config: configFile }: { config?: strin
   try {
     const report = await watch(
       (monitor, print) =>
-        compress({}, { ...monitor, configFile, overrides, onPlan: (plan) => print(formatPlan(plan)) }),
+        compress(config, { ...monitor, configFile, overrides, onPlan: (plan) => print(formatPlan(plan)) }),
       "Stopped. Run the same command to resume from the last finished block.",
     );
     show(report);
+    return report;
   } catch (error) {
     if (error instanceof FidelityGateError) show(error.report);
     throw error;

@@ -14,10 +14,10 @@ export function addGenerate(program: Command): void {
     .option("--temperature <t>", "(default: 0)", numberFrom(0))
     .option("--seed <n>", "(default: 0)", integerFrom(0))
     .addOption(deviceOption())
-    .action(run);
+    .action(printGeneration);
 }
 
-async function run(
+export async function printGeneration(
   path: string,
   options: GenerateOptions & LoadOptions & { prompt: string; chat?: boolean },
 ): Promise<void> {

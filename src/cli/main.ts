@@ -5,6 +5,7 @@ import { InputError, MtcliError, messageOf, systemCode } from "../core/errors.js
 import { VERSION } from "../core/version.js";
 import { FidelityGateError } from "../pipeline/gate.js";
 import { addCompress } from "./compress.js";
+import { addDemo } from "./demo.js";
 import { addFidelity } from "./fidelity.js";
 import { addGenerate } from "./generate.js";
 import { addInspect } from "./inspect.js";
@@ -41,7 +42,7 @@ const program = new Command("mtcli")
   .description("Compress a model, export it for stock runtimes, and measure how close it stays.")
   .version(VERSION)
   .exitOverride();
-for (const add of [addCompress, addFidelity, addInspect, addGenerate]) add(program);
+for (const add of [addCompress, addFidelity, addInspect, addGenerate, addDemo]) add(program);
 
 await program.parseAsync().catch((error: unknown) => {
   process.exitCode = fail(error);

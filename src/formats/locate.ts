@@ -26,7 +26,11 @@ export async function locate(model: string, options: Monitor & { configOnly?: bo
     const hub = /^[\w-][\w.-]*\/[\w.-]+$/.test(model) ? `, or write hf://${model} for a model on the Hub` : "";
     throw new InputError(`There is no model at ${model}. Give a Hugging Face folder${hub}.`);
   }
-  if (!found.isDirectory()) return locateFile(model);
+  if (!found.isDirectory()) {
+    return model.endsWith(".json") && options.configOnly
+      ? { format: "config", folder: dirname(model), file: model }
+      : locateFile(model);
+  }
   if (await hasWeights(model)) return { format: "hf", folder: model };
   if (!(await statIfThere(join(model, "config.json"))) && (await statIfThere(join(model, "report.json")))) {
     throw new InputError(`${model} is the folder of a run. Give one of its exports, such as ${join(model, "hf")}.`);
@@ -37,7 +41,6 @@ export async function locate(model: string, options: Monitor & { configOnly?: bo
 
 async function locateFile(file: string): Promise<Location> {
   const parent = dirname(file);
-  if (file.endsWith(".json")) return { format: "config", folder: parent, file };
   if (file.endsWith(".onnx")) {
     for (const folder of basename(parent) === ONNX_SUBFOLDER ? [dirname(parent), parent] : [parent]) {
       if (await statIfThere(join(folder, "config.json"))) return { format: "onnx", folder, file };

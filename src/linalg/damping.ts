@@ -13,7 +13,7 @@ export interface DampedFactor {
 
 const RAISED_DAMPINGS = [0.01, 0.1, 1];
 
-/** Adds `amount` to the diagonal, in place. */
+/** In place. */
 export function addToDiagonal({ shape, data }: Floats, amount: number): void {
   for (let i = 0; i < shape[0]; i++) data[i * shape[1] + i] += amount;
 }
@@ -32,10 +32,11 @@ export async function factorDamped(
   const mean = plain.reduce((sum, value) => sum + value, 0) / size;
   if (!(mean > 0 && Number.isFinite(mean))) return undefined;
   for (const damping of [wanted, ...RAISED_DAMPINGS.filter((raised) => raised > wanted)]) {
-    addToDiagonal(hessian, damping * mean);
+    const ridge = damping * mean;
+    addToDiagonal(hessian, ridge);
     const factor = await cholesky(backend, hessian);
     for (let i = 0; i < size; i++) hessian.data[i * size + i] = plain[i];
-    if (factor) return { factor, damping, ridge: damping * mean };
+    if (factor) return { factor, damping, ridge };
   }
   return undefined;
 }

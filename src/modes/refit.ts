@@ -29,8 +29,6 @@ export interface SiteStatistics {
   cross?: Floats;
 }
 
-const POWER = Number(process.env.X_POWER ?? 1);
-
 const ALONE: Operands = (g) => ({ x: g.input("x") });
 const AT_INPUT: Operands = (g) => ({ x: g.input("x"), y: g.input("wanted") });
 
@@ -41,7 +39,7 @@ const AT_INPUT: Operands = (g) => ({ x: g.input("x"), y: g.input("wanted") });
 const AT_RESIDUAL: Operands = (g) => {
   const wanted = g.input("wanted");
   const energy = g.op("ReduceMean", [g.op("Mul", [wanted, wanted]), g.int([1])]);
-  const weight = g.op("Pow", [g.op("Add", [energy, g.float(1e-12)]), g.float(-POWER / 2)]);
+  const weight = g.op("Reciprocal", [g.op("Sqrt", [g.op("Add", [energy, g.float(1e-12)])])]);
   const missing = g.op("Sub", [g.op("Sub", [wanted, g.input("hidden")]), g.input("bias")]);
   return { x: g.op("Mul", [g.input("x"), weight]), y: g.op("Mul", [missing, weight]) };
 };

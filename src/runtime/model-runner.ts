@@ -15,7 +15,7 @@ import { embed, loadWeights, WeightCache } from "./weight-cache.js";
 
 /** Fixed, not taken from the machine: what shares a batch can change a logit's last bit, and so a sampled text. */
 const KV_CACHE_BYTES = 1 << 30;
-const MAX_DECODING_ROWS = 32;
+const MAX_DECODING_ROWS = 128;
 
 /** Tokens that go through the blocks together when scoring. More would only cost memory. */
 export const SCORING_TOKENS = 16 * BATCH_TOKENS;

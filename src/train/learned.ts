@@ -35,7 +35,7 @@ function rootMeanSquare({ data }: Floats): number {
  */
 function naturalRate(values: Floats): number {
   const size = Math.max(rootMeanSquare(values), 1e-3);
-  return values.shape.length === 1 ? X("VEC", 0.003) * size : (X("MAT", 1.3) * size) / values.shape[1];
+  return values.shape.length === 1 ? X("VEC", 0.003) * size : (X("MAT", 3) * size) / values.shape[1];
 }
 
 export function frozenWeight(name: string, weight: Weight): Learned {

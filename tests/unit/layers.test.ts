@@ -21,6 +21,7 @@ const LAYERS = [
   "config",
   "report",
   "pipeline",
+  "demo",
   "launch",
   "serve",
   "cli",

@@ -32,7 +32,7 @@ export const pruneSchema = z.strictObject({
   scale_pruned_weights: z.boolean().default(false),
   kv_init: z.enum(["DropGroups", ...MERGING_INITS, "Degrouping", "CopyAsIs"]).default("DropGroups"),
   refit: z.boolean().default(true),
-  damping: z.number().min(0).max(10).default(0.001),
+  damping: z.number().min(0).max(10).optional(),
 });
 
 export type PruneConfig = z.infer<typeof pruneSchema>;

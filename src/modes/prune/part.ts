@@ -34,8 +34,6 @@ export interface Operation {
   random: Random;
 }
 
-const X = (name: string): boolean => Boolean(process.env[`X_${name}`]);
-
 class PartPruner {
   private readonly draft: Draft;
   private statistics?: SiteStatistics;
@@ -54,8 +52,7 @@ class PartPruner {
     const { draft, config, studentStream } = this;
     const { part, target, narrowing, disturbed, random } = this.operation;
     if (narrowing) draft.keepChannels(narrowing.channels, narrowing.energy);
-    if (studentStream && (narrowing || (X("INPUTS") && this.operation.name !== "model.layers.0.attention")))
-      await this.refitReaders(studentStream);
+    if (studentStream && narrowing) await this.refitReaders(studentStream);
 
     const { spec } = part;
     if (
@@ -207,7 +204,10 @@ class PartPruner {
   }
 
   private async factor(hessian: Floats): Promise<DampedFactor> {
-    const damped = await factorDamped(this.backend, hessian, this.config.damping);
+    const tokens = this.teacher.stream.batches.reduce((sum, { ids }) => sum + ids.length, 0);
+    // A fit overfits in proportion to its unknowns per token.
+    const damping = this.config.damping ?? Math.min(1, (0.3 * hessian.shape[0]) / tokens);
+    const damped = await factorDamped(this.backend, hessian, damping);
     if (damped) return damped;
     throw new RunError(
       `The activations in ${this.operation.name} are all zeros, or not finite, so nothing can be fitted to them. ` +

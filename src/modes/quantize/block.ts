@@ -55,7 +55,7 @@ async function quantizePart(
         backend,
         await gatherStatistics(backend, site, student, teacher),
         site.residual,
-        method.damping,
+        method,
       );
     }
     for (const layer of layers) {

@@ -29,6 +29,7 @@ export const quantizeSchema = z.strictObject({
   algorithm: z.enum(["gptq", "rtn"]).default("gptq"),
   refit: z.boolean().optional(),
   damping: z.number().min(0).max(10).optional(),
+  refit_damping: z.number().min(0).max(10).optional(),
   scale_search: z.boolean().optional(),
   sweeps: z.int().min(0).max(100).optional(),
 });
@@ -40,18 +41,21 @@ export interface Method {
   algorithm: QuantizeConfig["algorithm"];
   refit: boolean;
   damping: number;
+  refit_damping: number;
   scale_search: boolean;
   sweeps: number;
 }
 
 /** Without the refit, the defaults are those of the GPTQ paper. */
-export function methodOf(config: QuantizeConfig): Method {
+export function methodOf(config: QuantizeConfig, calibrationTokens: number): Method {
   const gptq = config.algorithm === "gptq";
   const refit = gptq && (config.refit ?? true);
   return {
     algorithm: config.algorithm,
     refit,
-    damping: gptq ? (config.damping ?? (refit ? 0.1 : 0.01)) : 0,
+    damping: gptq ? (config.damping ?? (refit ? 0.15 : 0.01)) : 0,
+    // The more tokens, the less a refit can overfit them.
+    refit_damping: refit ? (config.refit_damping ?? Math.min(2, 64 / Math.sqrt(calibrationTokens))) : 0,
     scale_search: config.scale_search ?? refit,
     sweeps: gptq ? (config.sweeps ?? (refit ? 2 : 0)) : 0,
   };

@@ -31,7 +31,7 @@ export async function prepareSolver(
   backend: Backend,
   statistics: SiteStatistics,
   residual: boolean,
-  damping: number,
+  method: Method,
 ): Promise<Solver | undefined> {
   if (statistics.cross && firstNonFinite(statistics.cross) >= 0) return undefined;
   const energy = diagonal(statistics.hessian);
@@ -39,10 +39,8 @@ export async function prepareSolver(
   const places = new Int32Array(order.length);
   for (const [place, column] of order.entries()) places[column] = place;
   const sorted = selectInputs(statistics, order);
-  const rounding = await factorDamped(backend, sorted.hessian, damping);
-  const refitting = process.env.X_REFIT
-    ? await factorDamped(backend, sorted.hessian, Number(process.env.X_REFIT))
-    : rounding;
+  const rounding = await factorDamped(backend, sorted.hessian, method.damping);
+  const refitting = method.refit ? await factorDamped(backend, sorted.hessian, method.refit_damping) : rounding;
   return rounding && refitting && { ...sorted, residual, rounding, refitting, order, places };
 }
 

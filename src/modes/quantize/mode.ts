@@ -69,8 +69,8 @@ export const quantize: Mode<QuantizeConfig, QuantizeState> = {
 
   plan(model, config, context) {
     const { formats, notes } = assignFormats(model, config);
-    const method = methodOf(config);
-    const unused = (["refit", "damping", "sweeps"] as const).filter((key) => config[key]);
+    const method = methodOf(config, context.calibrationTokens);
+    const unused = (["refit", "damping", "refit_damping", "sweeps"] as const).filter((key) => config[key]);
     if (method.algorithm === "rtn" && unused.length > 0)
       notes.push(`rtn does not use quantize.${unused.join(", quantize.")}.`);
     const counts = Object.entries(countFormats(formats)).map(([format, count]) => `${count} layers to ${format}`);
@@ -87,7 +87,7 @@ export const quantize: Mode<QuantizeConfig, QuantizeState> = {
 
   async apply(model, config, context) {
     const { formats } = assignFormats(model, config);
-    const method = methodOf(config);
+    const method = methodOf(config, context.calibrationTokens);
     const samples = streamCount(method) > 0 ? await context.calibration() : [];
     const source = { embedding: model.embedding, batches: toBatches(samples, BATCH_TOKENS) };
     const done = await streamBlocks(context, await context.openStage(samples), {
