@@ -1,6 +1,7 @@
 import { InputError } from "../core/errors.js";
 import type { Monitor } from "../core/monitor.js";
 import { readHfModel } from "../formats/hf/read.js";
+import { arrange } from "../formats/layout.js";
 import { locateCheckpoint } from "../formats/locate.js";
 import { type Model, weightsOf, withWeights } from "../model/model.js";
 import { describeEncoding, type Weight } from "../model/weight.js";
@@ -11,6 +12,14 @@ function describe(weight: Weight | undefined): string {
   return `[${weight.shape}]${weight.encoding.kind === "float" ? "" : ` ${describeEncoding(weight.encoding)}`}`;
 }
 
+function firstMismatch(replayed: ReadonlyMap<string, Weight>, saved: ReadonlyMap<string, Weight>): string | undefined {
+  for (const name of new Set([...replayed.keys(), ...saved.keys()])) {
+    const [expected, found] = [describe(replayed.get(name)), describe(saved.get(name))];
+    if (expected !== found) return `after its modes ${name} is ${expected}, but it was saved as ${found}`;
+  }
+  return undefined;
+}
+
 /** `target`'s weights in the structure that its modes give `start`; or else why those do not fit together. */
 export function replay(start: Model, target: Model): Model | string {
   if (start.history.some(({ mode }, index) => target.history[index]?.mode !== mode)) return "their modes differ";
@@ -18,12 +27,20 @@ export function replay(start: Model, target: Model): Model | string {
   for (const { mode, config, state } of target.history.slice(start.history.length)) {
     model = modeNamed(mode).restore?.(model, config, state) ?? model;
   }
-  const [replayed, weights] = [weightsOf(model), weightsOf(target)];
-  for (const name of new Set([...replayed.keys(), ...weights.keys()])) {
-    const [expected, found] = [describe(replayed.get(name)), describe(weights.get(name))];
-    if (expected !== found) return `after its modes ${name} is ${expected}, but it was saved as ${found}`;
+  const weights = weightsOf(target);
+  const mismatch = firstMismatch(weightsOf(model), weights);
+  if (!mismatch) return { ...withWeights(model, weights), history: target.history };
+  // An export that was padded with zeros has shapes of its own, and no longer the original's layers and channels.
+  return isPaddingOf(model, weights) ? target : mismatch;
+}
+
+function isPaddingOf(model: Model, saved: ReadonlyMap<string, Weight>): boolean {
+  try {
+    return !firstMismatch(weightsOf(arrange(model, { stockArchitecture: true }).model), saved);
+  } catch (error) {
+    if (error instanceof InputError) return false;
+    throw error;
   }
-  return { ...withWeights(model, weights), history: target.history };
 }
 
 /**

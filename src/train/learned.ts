@@ -8,8 +8,11 @@ export interface Parameter {
   readonly name: string;
   /** The peak learning rate when the user gives none. */
   readonly rate: number;
-  /** Whether a user's learning rate, and weight decay, apply. They are meant for values in a weight's own units. */
-  readonly plain: boolean;
+  /**
+   * A user's learning rate and weight decay are meant for `values`, which are in a weight's own units. `codes` are
+   * rounded before use, and `gains` are factors near 1.
+   */
+  readonly kind: "values" | "codes" | "gains";
 }
 
 export interface Learned {
@@ -20,8 +23,6 @@ export interface Learned {
   /** The weight, as it is stored, that these values stand for. */
   finish(read: (name: string) => Promise<Floats>): Promise<Weight>;
 }
-
-const X = (name: string, value: number): number => Number(process.env[`X_${name}`] ?? value);
 
 function rootMeanSquare({ data }: Floats): number {
   let sum = 0;
@@ -35,7 +36,7 @@ function rootMeanSquare({ data }: Floats): number {
  */
 function naturalRate(values: Floats): number {
   const size = Math.max(rootMeanSquare(values), 1e-3);
-  return values.shape.length === 1 ? X("VEC", 0.003) * size : (X("MAT", 3) * size) / values.shape[1];
+  return values.shape.length === 1 ? 0.003 * size : (3 * size) / values.shape[1];
 }
 
 export function frozenWeight(name: string, weight: Weight): Learned {
@@ -51,7 +52,7 @@ function floatWeight(name: string, weight: Weight): Learned {
     ...frozenWeight(name, weight),
     async start() {
       const values = await readFloats(weight);
-      return { values: { [name]: values }, parameters: [{ name, rate: naturalRate(values), plain: true }] };
+      return { values: { [name]: values }, parameters: [{ name, rate: naturalRate(values), kind: "values" }] };
     },
     finish: async (read) => weightLike(weight, (await read(name)).data),
   };
@@ -99,9 +100,9 @@ function quantizedWeight(name: string, weight: Weight, format: IntFormat): Learn
         [scales]: floats(perGroup, live),
         [zeros]: floats(perGroup, zeroPoints),
       };
-      const parameters = [
-        { name: codes, rate: X("CODE", 0.01), plain: false },
-        { name: gains, rate: (X("GAIN", 0.001) * 15) / top, plain: false },
+      const parameters: Parameter[] = [
+        { name: codes, rate: 0.04, kind: "codes" },
+        { name: gains, rate: 0.03 / top, kind: "gains" },
       ];
       return { values, parameters };
     },

@@ -28,7 +28,7 @@ const schema = z.strictObject({
   keys_to_learn: trainingKeys.keys_to_learn.unwrap().default("entire_model"),
 });
 
-const DEFAULTS = { tokens: 1e6, batchTokens: 512, autoScale: Number(process.env.X_SCALE ?? 0.25), validations: 10 };
+const DEFAULTS = { tokens: 1e6, batchTokens: 512, autoScale: 0.25, validations: 10 };
 const KEY = "training";
 
 interface Outcome {
