@@ -33,13 +33,14 @@ const ALONE: Operands = (g) => ({ x: g.input("x") });
 const AT_INPUT: Operands = (g) => ({ x: g.input("x"), y: g.input("wanted") });
 
 /**
- * Every reader of the stream normalizes it, so an error matters in proportion to the stream's size at its token. Left
- * unweighted, the few tokens with huge activations would decide the fit.
+ * Each token's squared error is divided by the stream's root mean square there. Unweighted, the few tokens with huge
+ * activations would decide the fit. Dividing by the mean square would be fair to every token, but attention leans on
+ * those few, and with heads pruned that does far worse.
  */
 const AT_RESIDUAL: Operands = (g) => {
   const wanted = g.input("wanted");
   const energy = g.op("ReduceMean", [g.op("Mul", [wanted, wanted]), g.int([1])]);
-  const weight = g.op("Reciprocal", [g.op("Sqrt", [g.op("Add", [energy, g.float(1e-12)])])]);
+  const weight = g.op("Pow", [g.op("Add", [energy, g.float(1e-12)]), g.float(-0.25)]);
   const missing = g.op("Sub", [g.op("Sub", [wanted, g.input("hidden")]), g.input("bias")]);
   return { x: g.op("Mul", [g.input("x"), weight]), y: g.op("Mul", [missing, weight]) };
 };
