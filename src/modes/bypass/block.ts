@@ -9,7 +9,8 @@ import { type CurvePoint, type TrainingSettings, train } from "../../train/loop.
 import { type BlockLoss, blockLoss, TARGET } from "../../train/losses.js";
 import { epochOrder } from "../../train/order.js";
 import { Unit } from "../../train/unit.js";
-import { type Learns, meanLoss } from "../training.js";
+import type { Learns } from "../keys-to-learn.js";
+import { meanLoss } from "../training.js";
 
 /** What a block is to map to what, for each batch: first those for training, then those for validation. */
 export interface Examples {
@@ -34,6 +35,9 @@ export interface BlockReport {
   best_step: number;
   curve: CurvePoint[];
 }
+
+/** A loss below this is float32 noise: the block, and all before it, are the teacher's. */
+const EXACT = 1e-11;
 
 export const checkpointKey = (index: number): string => `training-${index}`;
 
@@ -92,6 +96,3 @@ export async function trainBlock(
   if (!(after < before)) return { parts, report: { ...unchanged.report, curve } };
   return { parts: trained, report: { block: index, before, after, best_step: best.step, curve } };
 }
-
-/** A loss below this is float32 noise: the block, and all before it, are the teacher's. */
-const EXACT = 1e-11;

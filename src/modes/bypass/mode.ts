@@ -10,8 +10,9 @@ import { takeColumns } from "../../tensor/layout.js";
 import type { Floats } from "../../tensor/tensor.js";
 import { dropCheckpoints } from "../../train/loop.js";
 import { BLOCK_LOSSES } from "../../train/losses.js";
+import { keysToLearn } from "../keys-to-learn.js";
 import type { Mode } from "../mode.js";
-import { keysToLearn, planTraining, requireChanged, splitTraining, trainingKeys } from "../training.js";
+import { planTraining, requireChanged, splitTraining, trainingKeys } from "../training.js";
 import { type BlockReport, checkpointKey, trainBlock } from "./block.js";
 
 const schema = z.strictObject({

@@ -11,17 +11,9 @@ import { type CurvePoint, dropCheckpoints, train } from "../../train/loop.js";
 import { teacherLogits } from "../../train/objectives.js";
 import { epochOrder } from "../../train/order.js";
 import { chunkRows, TrainableModel } from "../../train/trainable-model.js";
+import { keysToLearn, type Learns } from "../keys-to-learn.js";
 import type { Mode, ModeContext } from "../mode.js";
-import {
-  keysToLearn,
-  type Learns,
-  meanLoss,
-  planTraining,
-  requireChanged,
-  splitTraining,
-  type TrainingPlan,
-  trainingKeys,
-} from "../training.js";
+import { meanLoss, planTraining, requireChanged, splitTraining, type TrainingPlan, trainingKeys } from "../training.js";
 
 const schema = z.strictObject({
   ...trainingKeys,

@@ -1,105 +1,22 @@
 import { ConfigError } from "../../core/errors.js";
 import { hashOf } from "../../core/hash.js";
 import { toBatches } from "../../data/batches.js";
-import { HEAD_WEIGHT, isTied, type Model, sizeOf } from "../../model/model.js";
-import { makeSubBlock, type SubBlock } from "../../model/sub-block.js";
-import { floatDTypeOf, readFloats, type Weight, weightOf } from "../../model/weight.js";
+import { type Model, sizeOf } from "../../model/model.js";
+import type { SubBlock } from "../../model/sub-block.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
 import { batchMemory, partBytes, trainingMemory } from "../../runtime/memory.js";
 import { BATCH_TOKENS } from "../../runtime/stream.js";
-import { narrow } from "../../tensor/float-formats.js";
-import { takeColumns } from "../../tensor/layout.js";
-import { Random } from "../../tensor/random.js";
 import { chunkRows } from "../../train/trainable-model.js";
 import type { Mode, PlanContext } from "../mode.js";
 import { type PruneConfig, pruneSchema } from "./config.js";
-import { narrowNorm } from "./draft.js";
-import { type GradientImportance, gradientImportance } from "./gradient-importance.js";
-import { assemblePruned, isKept, type LayerSizes, type Outline, outlineModel, sizesOf, specAfter } from "./outline.js";
-import { type Operation, prunePart } from "./part.js";
-import { chooseOutline, type Survey, streamNormOf, surveyModel } from "./survey.js";
+import { describeChanges } from "./describe.js";
+import { narrowEnds } from "./ends.js";
+import { gradientImportance } from "./gradient-importance.js";
+import { operationsOf } from "./operations.js";
+import { assemblePruned, isKept, type Outline, outlineModel, sizesOf } from "./outline.js";
+import { prunePart } from "./part.js";
+import { chooseOutline, surveyModel } from "./survey.js";
 import { resolveTargets } from "./targets.js";
-
-/** For each layer that stays, what becomes of each sub-block that stays. */
-function operationsOf(
-  model: Model,
-  outline: Outline,
-  seed: number,
-  survey?: Survey,
-  gradients?: GradientImportance,
-): Operation[][] {
-  const { channels } = outline;
-  let removed: SubBlock[] = [];
-  let disturbed = false;
-  const layers = model.blocks.map(({ prefix, parts }, layer) =>
-    parts.flatMap((part, index): Operation[] => {
-      const target = specAfter(part.spec, outline, layer);
-      disturbed ||= hashOf(target) !== hashOf(part.spec);
-      if (!target) {
-        removed.push(part);
-        return [];
-      }
-      const name = prefix + part.spec.kind;
-      const narrowing = channels && survey && { channels, energy: survey.energy[layer][index] };
-      const own = { narrowing, gradientScores: gradients?.inputs[layer][index], random: new Random(seed, name) };
-      const operation = { name, part, target, removedBefore: removed, removedAfter: [], disturbed, ...own };
-      removed = [];
-      return [operation];
-    }),
-  );
-  Object.assign(layers.flat().at(-1) ?? {}, { removedAfter: removed, disturbed });
-  return layers.filter(({ length }) => length > 0);
-}
-
-/** A table that is cut as it is read. */
-function narrowTable(table: Weight, channels: readonly number[]): Weight {
-  return {
-    shape: [table.shape[0], channels.length],
-    encoding: table.encoding,
-    read: async (rows) => narrow(takeColumns(await readFloats(table, rows), channels), floatDTypeOf(table)),
-  };
-}
-
-async function narrowEnds(
-  model: Model,
-  channels: readonly number[],
-  energy: readonly number[],
-): Promise<Pick<Model, "embedding" | "head">> {
-  const { spec, weights } = model.head;
-  const embedding = narrowTable(model.embedding, channels);
-  const table = isTied(model) ? embedding : narrowTable(weights[HEAD_WEIGHT], channels);
-  const gains = weights[streamNormOf(model.head)];
-  const norm = weightOf(narrow(narrowNorm(await readFloats(gains), channels, energy), floatDTypeOf(gains)));
-  return {
-    embedding,
-    head: makeSubBlock({ ...spec, hiddenSize: channels.length }, (name) => (name === HEAD_WEIGHT ? table : norm)),
-  };
-}
-
-/** "FFN 1536 → 1152, layers 30 → 24" */
-function describeChanges(before: Model, after: Model): string[] {
-  const sizes = (key: keyof LayerSizes) => (model: Model) => {
-    const present = sizesOf(model)
-      .map((own) => own[key])
-      .filter(Boolean);
-    const [least, most] = [Math.min(...present), Math.max(...present)];
-    return present.length === 0 ? "none" : least === most ? `${least}` : `${least} to ${most}`;
-  };
-  const count = (key: keyof LayerSizes) => (model: Model) => sizesOf(model).filter((own) => own[key]).length;
-  const depthChanges = before.blocks.length !== after.blocks.length;
-  const whole = (model: Model): boolean => sizesOf(model).every(({ heads, ffn }) => heads && ffn);
-  const measures: Record<string, (model: Model) => string | number> = {
-    FFN: sizes("ffn"),
-    "query heads": sizes("heads"),
-    "KV heads": sizes("kvHeads"),
-    "hidden size": ({ head }) => head.spec.hiddenSize,
-    layers: ({ blocks }) => blocks.length,
-    ...(depthChanges && whole(after) ? {} : { "attention sub-blocks": count("heads"), "FFN sub-blocks": count("ffn") }),
-  };
-  return Object.entries(measures).flatMap(([name, of]) =>
-    of(before) === of(after) ? [] : [`${name} ${of(before)} → ${of(after)}`],
-  );
-}
 
 function memoryOf(model: Model, config: PruneConfig, { calibrationTokens, seqLen, memoryBudget }: PlanContext): number {
   const needs = model.blocks

@@ -3,11 +3,10 @@ import { type Backend, floatsIn } from "../../backends/backend.js";
 import { RunError } from "../../core/errors.js";
 import { type DampedFactor, factorDamped } from "../../linalg/damping.js";
 import { multiply } from "../../linalg/multiply.js";
-import type { SubBlock, SubBlockSpec } from "../../model/sub-block.js";
+import type { SubBlock } from "../../model/sub-block.js";
 import type { Stream } from "../../runtime/stream.js";
 import { loadWeights } from "../../runtime/weight-cache.js";
 import { takeRows, transpose } from "../../tensor/layout.js";
-import type { Random } from "../../tensor/random.js";
 import { type Floats, floats } from "../../tensor/tensor.js";
 import { gatherStatistics, refit, type Side, type SiteStatistics, selectInputs } from "../refit.js";
 import { independentScores, iterativeScores } from "./activation-importance.js";
@@ -15,24 +14,8 @@ import { byScores, type Chooser, inputsOf } from "./chooser.js";
 import type { PruneConfig } from "./config.js";
 import { Draft } from "./draft.js";
 import { initFfn, range, regroupKv } from "./inits.js";
+import type { Operation } from "./operations.js";
 import { surgeon } from "./surgeon.js";
-
-/** A sub-block that stays, and what is to become of it. */
-export interface Operation {
-  /** For messages. */
-  name: string;
-  part: SubBlock;
-  target: SubBlockSpec;
-  /** The removed sub-blocks that it is to make up for: those before it, and at the model's end those after it. */
-  removedBefore: SubBlock[];
-  removedAfter: SubBlock[];
-  /** Whether anything up to here is cut. Until then there is nothing to refit. */
-  disturbed: boolean;
-  /** The kept residual channels, and all channels' energy here, if any are cut. */
-  narrowing?: { channels: readonly number[]; energy: readonly number[] };
-  gradientScores?: Record<number, number[]>;
-  random: Random;
-}
 
 class PartPruner {
   private readonly draft: Draft;
