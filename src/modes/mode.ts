@@ -4,6 +4,7 @@ import type { Monitor } from "../core/monitor.js";
 import type { Model } from "../model/model.js";
 import type { ActivationStore } from "../runtime/activations.js";
 import type { Stage } from "../runtime/stage.js";
+import type { WidthRule } from "./width-rule.js";
 
 /** What is known of a run before it starts. */
 export interface PlanContext {
@@ -16,14 +17,10 @@ export interface PlanContext {
   readonly memoryBudget: number;
   /** @internal The model that training learns from. */
   readonly teacher: Model;
+  /** @internal Whether a model's layers and channels, or else its lineage, are counted in the teacher's. */
+  readonly alignedWithTeacher: boolean;
   /** @internal What the modes after this one need of a linear layer's input width. */
   widthRule(model: Model, layer: string): WidthRule;
-}
-
-/** A width must be a multiple of `required`, and loses nothing more if it is one of `preferred`. */
-export interface WidthRule {
-  readonly required: number;
-  readonly preferred: number;
 }
 
 export interface ModePlan {

@@ -114,8 +114,14 @@ async function runConfig(config: RunConfig, options: CompressOptions): Promise<R
       inputs.filter((path) => typeof path === "string"),
     );
 
-    const { origin, head } = original;
-    const texts = await readTexts({ origin, vocabSize: head.spec.vocabSize }, config.data, config.seed, monitor);
+    const contextLength = Math.min(original.origin.contextLength, models.start.origin.contextLength);
+    const origin = { ...original.origin, contextLength };
+    const texts = await readTexts(
+      { origin, vocabSize: original.head.spec.vocabSize },
+      config.data,
+      config.seed,
+      monitor,
+    );
     const memoryBudget = config.memory_budget ?? defaultMemoryBudget();
     const setup = { config, ...models, texts, memoryBudget };
     const plan = planRun(setup, backend.name);

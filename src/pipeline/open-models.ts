@@ -1,3 +1,4 @@
+import { realpath } from "node:fs/promises";
 import type { RunConfig } from "../config/schema.js";
 import { ConfigError } from "../core/errors.js";
 import type { Monitor } from "../core/monitor.js";
@@ -23,6 +24,8 @@ export async function openModels(config: RunConfig, monitor: Monitor): Promise<P
   const model = await readHfModel(await locateCheckpoint(config.model, monitor));
   if (!config.teacher) return { start: model, original: model };
   const teacher = await readHfModel(await locateCheckpoint(config.teacher, monitor));
+  if ((await realpath(teacher.origin.folder)) === (await realpath(model.origin.folder)))
+    return { start: model, original: model };
   await requireSameVocabulary(
     ...[teacher, model].map(({ origin, head }) => ({ origin, vocabSize: head.spec.vocabSize })),
   );

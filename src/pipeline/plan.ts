@@ -11,7 +11,7 @@ import { planContext, type Setup } from "./plan-context.js";
 /** Node, the engine and a tokenizer, with what the collector and the allocator have not yet given back. */
 const PROCESS_BYTES = 450e6;
 
-export function summarizeModel(path: string, model: Model): ModelSummary {
+function summarizeModel(path: string, model: Model): ModelSummary {
   return { path, family: model.origin.family, layers: model.blocks.length, ...sizeOf(model) };
 }
 

@@ -30,8 +30,8 @@ export function replay(start: Model, target: Model): Model | string {
   const weights = weightsOf(target);
   const mismatch = firstMismatch(weightsOf(model), weights);
   if (!mismatch) return { ...withWeights(model, weights), history: target.history };
-  // An export that was padded with zeros has shapes of its own, and no longer the original's layers and channels.
-  return isPaddingOf(model, weights) ? target : mismatch;
+  // An export that was padded with zeros has shapes of its own, but the same layers and residual channels.
+  return isPaddingOf(model, weights) ? { ...target, lineage: model.lineage } : mismatch;
 }
 
 function isPaddingOf(model: Model, saved: ReadonlyMap<string, Weight>): boolean {

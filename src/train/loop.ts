@@ -70,9 +70,12 @@ export async function train(
   const saveBest = (point: CurvePoint): Promise<void> => checkpoints.save(`${key}-best`, point, ({ name }) => [name]);
   const requireFinite = (value: number, what: string, step: number): number => {
     if (Number.isFinite(value)) return value;
-    const kept = step > 0 ? ` The last good checkpoint is kept in ${stage.folder}.` : "";
     throw new RunError(
-      `The ${what} of ${course.title} became ${value} at step ${step}.${kept} Set a lower learning_rate.`,
+      step === 0
+        ? `The ${what} of ${course.title} is ${value} before any training, so the model or its teacher overflows ` +
+            "float32. Check both with mtcli generate."
+        : `The ${what} of ${course.title} became ${value} at step ${step}. ` +
+            `The last good checkpoint is kept in ${stage.folder}. Set a lower learning_rate.`,
     );
   };
 

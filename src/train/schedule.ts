@@ -8,7 +8,7 @@ const FLOOR = 1e-5;
 
 /** The share of the peak rate at `step`, which counts from 1: a linear rise, then half a cosine down to a floor. */
 export function rateAt({ steps, warmup }: Schedule, step: number): number {
-  const rising = warmup > 0 ? Math.max(1, Math.round(warmup * steps)) : 0;
+  const rising = Math.max(1, Math.round(warmup * steps));
   if (steps <= rising) return 1;
   if (step <= rising) return step / rising;
   return FLOOR + ((1 - FLOOR) * (1 + Math.cos((Math.PI * (step - rising)) / (steps - rising)))) / 2;

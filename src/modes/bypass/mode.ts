@@ -11,7 +11,7 @@ import type { Floats } from "../../tensor/tensor.js";
 import { dropCheckpoints } from "../../train/loop.js";
 import { BLOCK_LOSSES } from "../../train/losses.js";
 import { keysToLearn } from "../keys-to-learn.js";
-import type { Mode } from "../mode.js";
+import type { Mode, PlanContext } from "../mode.js";
 import { planTraining, requireChanged, splitTraining, trainingKeys } from "../training.js";
 import { type BlockReport, checkpointKey, trainBlock } from "./block.js";
 
@@ -24,19 +24,21 @@ const schema = z.strictObject({
 
 const DEFAULTS = { tokens: 1e5, batchTokens: 512, autoScale: 1, validations: 4 };
 
+function requireAligned(model: Model, { teacher, alignedWithTeacher }: PlanContext): void {
+  if (alignedWithTeacher) return;
+  const [own, theirs] = [model, teacher].map(
+    ({ blocks, head }) => `${blocks.length} layers of hidden size ${head.spec.hiddenSize}`,
+  );
+  throw new InputError(
+    `bypass cannot match this model's ${own} to the teacher's ${theirs}. Use the teacher that mtcli pruned it from, or distill.`,
+  );
+}
+
 /**
  * The teacher's sub-blocks that each of the student's blocks stands for. A block takes over the dropped layers before
  * it, and the last block those after it too.
  */
 function teacherParts(model: Model, teacher: Model): SubBlock[][] {
-  const [own, theirs] = [model, teacher].map(
-    ({ blocks, head }) => `${blocks.length} layers of hidden size ${head.spec.hiddenSize}`,
-  );
-  if (!model.lineage && own !== theirs) {
-    throw new InputError(
-      `bypass cannot match this model's ${own} to the teacher's ${theirs}. Use the teacher that mtcli pruned it from, or distill.`,
-    );
-  }
   const ends = model.blocks
     .map((_, index) => (model.lineage?.layers[index] ?? index) + 1)
     .with(-1, teacher.blocks.length);
@@ -50,7 +52,7 @@ export const bypass: Mode<z.infer<typeof schema>, undefined> = {
   plan(model, config, context) {
     const { teacher, seqLen, memoryBudget } = context;
     requireChanged("bypass", model, teacher);
-    teacherParts(model, teacher);
+    requireAligned(model, context);
     keysToLearn("bypass", config.keys_to_learn, model, "blocks");
     const { summary, notes, trainingSamples, validationSamples, batchSize } = planTraining(
       "bypass",

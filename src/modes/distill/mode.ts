@@ -26,7 +26,7 @@ const KEY = "training";
 interface Outcome {
   /** The weights that changed. */
   names: string[];
-  /** KL on validation. */
+  /** KL on validation. `after` is of the weights as they are stored, and is never above `before`. */
   report: { steps: number; before: number; after: number; best_step: number; curve: CurvePoint[] };
 }
 
@@ -40,6 +40,12 @@ async function distillInto(
 ): Promise<Saved<Outcome>> {
   const objective = teacherLogits(context, context.teacher, context.memoryBudget / 2);
   const student = await TrainableModel.open(context, model, objective, learns);
+  const validate = (own: TrainableModel): Promise<number> =>
+    meanLoss(validation, (batch) => own.loss(validation[batch]));
+  const lossAsStored = async (own: Model): Promise<number> => {
+    const frozen = await TrainableModel.open(context, own, objective, () => false);
+    return validate(frozen).finally(() => frozen.free());
+  };
   const batchAt = epochOrder(training.length, context.seed, "distill");
   let advance: (() => void) | undefined;
   const course = {
@@ -47,22 +53,27 @@ async function distillInto(
     key: KEY,
     groups: student.groups,
     accumulate: (place: number, weight: number) => student.accumulate(training[batchAt(place)], weight),
-    validate: () => meanLoss(validation, (batch) => student.loss(validation[batch])),
+    validate: () => validate(student),
     onStep(step: number): void {
       if (advance) advance();
       else advance = startTask(context, "Distilling", plan.steps, "steps", step);
     },
   };
   const { best, curve } = await train(context, stage, course, plan);
-  const before = weightsOf(model);
-  const changed =
-    best.step > 0 ? [...weightsOf(await student.finish())].filter(([name, weight]) => weight !== before.get(name)) : [];
+  const trained = best.step > 0 ? await student.finish() : model;
   await student.free();
+
+  // Rounding to the stored type can cost more than a small gain was worth.
+  const before = curve[0].validation;
+  const after = best.step > 0 ? await lossAsStored(trained) : before;
+  const improved = after < before;
+  const given = weightsOf(model);
+  const changed = improved ? [...weightsOf(trained)].filter(([name, weight]) => weight !== given.get(name)) : [];
   const report = {
     steps: plan.steps,
-    before: curve[0].validation,
-    after: best.validation,
-    best_step: best.step,
+    before,
+    after: improved ? after : before,
+    best_step: improved ? best.step : 0,
     curve,
   };
   const tensors = changed.flatMap(([name, weight]) => weightToTensors(name, weight));

@@ -15,7 +15,7 @@ const perLayer = z.union(
   `${SIZE_HELP}, or a list of those with one for each layer`,
 );
 
-export const MERGING_INITS = ["AverageKV", "FirstKV", "RandomKV", "RandomBlock", "PruneKVHeads"] as const;
+const MERGING_INITS = ["AverageKV", "FirstKV", "RandomKV", "RandomBlock", "PruneKVHeads"] as const;
 
 export const pruneSchema = z.strictObject({
   ffn_size: perLayer.optional(),

@@ -61,7 +61,9 @@ export async function regroupKv(
     draft.setKvHeads(kept.map((group) => [group]));
     return;
   }
-  draft.setKvHeads(range(after).map((head) => range(init === "AverageKV" ? ratio : 1, Math.floor(head * ratio))));
+  draft.setKvHeads(
+    range(after).map((head) => range(init === "AverageKV" ? ratio : 1, Math.floor((head * before) / after))),
+  );
   if (init === "RandomKV") randomize(draft, draft.readers.slice(1), random);
   if (init === "RandomBlock") randomize(draft, [...draft.readers, draft.writer], random);
 }

@@ -13,7 +13,7 @@ import { describeChanges } from "./describe.js";
 import { narrowEnds } from "./ends.js";
 import { gradientImportance } from "./gradient-importance.js";
 import { operationsOf } from "./operations.js";
-import { assemblePruned, isKept, type Outline, outlineModel, sizesOf } from "./outline.js";
+import { assemblePruned, fits, isKept, type Outline, outlineModel, sizesOf } from "./outline.js";
 import { prunePart } from "./part.js";
 import { chooseOutline, surveyModel } from "./survey.js";
 import { resolveTargets } from "./targets.js";
@@ -43,10 +43,10 @@ export const prune: Mode<PruneConfig, Outline> = {
     const targets = resolveTargets(model, config, context);
     const outline = chooseOutline(model, targets);
     if (!outline.channels && hashOf(outline.layers) === hashOf(sizesOf(model))) {
-      throw new ConfigError(
-        "prune has nothing to cut. Give a smaller prune.ffn_size, kv_heads, heads, hidden_size, depth, " +
-          "attention_layers or ffn_layers, or prune.drop_layers.",
-      );
+      const remedy =
+        "Give a smaller prune.ffn_size, kv_heads, heads, hidden_size, depth, attention_layers or ffn_layers, " +
+        "or prune.drop_layers.";
+      throw new ConfigError(["prune has nothing to cut.", ...targets.notes, remedy].join(" "));
     }
     const pruned = outlineModel(model, outline);
     const changes = describeChanges(model, pruned).join(", ") || "the sizes given";
@@ -96,6 +96,5 @@ export const prune: Mode<PruneConfig, Outline> = {
   },
 
   // Given a model that the outline is not of, `restore` reports the mismatch by the shapes that come out.
-  restore: (model, _config, outline) =>
-    outline.layers.length === model.blocks.length ? outlineModel(model, outline) : model,
+  restore: (model, _config, outline) => (fits(outline, model) ? outlineModel(model, outline) : model),
 };

@@ -26,6 +26,11 @@ export function sizesOf(model: Model): LayerSizes[] {
 
 export const isKept = ({ heads, ffn }: LayerSizes): boolean => heads > 0 || ffn > 0;
 
+/** Whether the model has the layers and the channels that the outline speaks of. */
+export function fits({ layers, channels = [] }: Outline, { blocks, head }: Model): boolean {
+  return layers.length === blocks.length && channels.every((channel) => channel < head.spec.hiddenSize);
+}
+
 /** Undefined for a sub-block that is removed. */
 export function specAfter(spec: SubBlockSpec, { layers, channels }: Outline, layer: number): SubBlockSpec | undefined {
   const hiddenSize = channels?.length ?? spec.hiddenSize;

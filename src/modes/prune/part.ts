@@ -1,12 +1,12 @@
 /** Cutting one sub-block, and refitting what is left of it. */
 import { type Backend, floatsIn } from "../../backends/backend.js";
 import { RunError } from "../../core/errors.js";
-import { type DampedFactor, factorDamped } from "../../linalg/damping.js";
+import { addToDiagonal, type DampedFactor, factorDamped } from "../../linalg/damping.js";
 import { multiply } from "../../linalg/multiply.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import type { Stream } from "../../runtime/stream.js";
 import { loadWeights } from "../../runtime/weight-cache.js";
-import { takeRows, transpose } from "../../tensor/layout.js";
+import { diagonal, takeRows, transpose } from "../../tensor/layout.js";
 import { type Floats, floats } from "../../tensor/tensor.js";
 import { gatherStatistics, refit, type Side, type SiteStatistics, selectInputs } from "../refit.js";
 import { independentScores, iterativeScores } from "./activation-importance.js";
@@ -190,10 +190,14 @@ class PartPruner {
     const tokens = this.teacher.stream.batches.reduce((sum, { ids }) => sum + ids.length, 0);
     // A fit overfits in proportion to its unknowns per token.
     const damping = this.config.damping ?? Math.min(1, (0.3 * hessian.shape[0]) / tokens);
-    const damped = await factorDamped(this.backend, hessian, damping);
+    // Inputs that are always zero, as in a padded export, say nothing. With H = I the fit leaves the weights alone.
+    const isSilent = diagonal(hessian).every((value) => value === 0);
+    const matrix = isSilent ? floats(hessian.shape) : hessian;
+    if (isSilent) addToDiagonal(matrix, 1);
+    const damped = await factorDamped(this.backend, matrix, damping);
     if (damped) return damped;
     throw new RunError(
-      `The activations in ${this.operation.name} are all zeros, or not finite, so nothing can be fitted to them. ` +
+      `The activations in ${this.operation.name} are not finite, so nothing can be fitted to them. ` +
         "Remove that sub-block, or set prune.importance=independent prune.refit=false.",
     );
   }

@@ -118,7 +118,12 @@ export function chooseOutline(
     kind?: string,
   ): void => {
     const candidates = [...layers.keys()].filter((layer) => has(layers[layer]));
-    const kept = best(candidates, count ?? candidates.length, (layer) => scoreOf(layer, kind));
+    // Once the depth is settled, a layer's last sub-block stays.
+    const isLast = (layer: number): boolean =>
+      kind !== undefined && keep.layers !== undefined && !isKept({ ...layers[layer], ...removed });
+    const kept = best(candidates, count ?? candidates.length, (layer) =>
+      isLast(layer) ? Number.MAX_VALUE : scoreOf(layer, kind),
+    );
     for (const layer of candidates) if (!kept.includes(layer)) layers[layer] = { ...layers[layer], ...removed };
   };
   thin(keep.layers, isKept, { heads: 0, kvHeads: 0, ffn: 0 });

@@ -1,9 +1,10 @@
 /** From the config to a size for everything. It needs only shapes, so what cannot be reached is refused up front. */
 import { ConfigError, InputError } from "../../core/errors.js";
 import { formatList } from "../../core/units.js";
-import { linearSets, type Model, partOf } from "../../model/model.js";
+import { blocksAndHead, linearSets, type Model, partOf } from "../../model/model.js";
 import type { AttentionSpec } from "../../model/sub-block.js";
-import type { PlanContext, WidthRule } from "../mode.js";
+import type { PlanContext } from "../mode.js";
+import { combineRules, type WidthRule } from "../width-rule.js";
 import type { PruneConfig, Size } from "./config.js";
 import { isKept, type LayerSizes, sizesOf } from "./outline.js";
 
@@ -39,16 +40,16 @@ interface Choice {
 function choose({ key, wanted, current, possible, reason = "", rule }: Choice, notes: Set<string>): number {
   const exact = typeof wanted === "number" ? wanted : (current * Number.parseFloat(wanted)) / 100;
   if (typeof wanted === "number" ? !possible.includes(exact) : exact <= 0 || exact > Math.max(...possible.slice(-1))) {
-    throw new ConfigError(
-      `prune.${key} cannot be ${wanted} where the model has ${current}${reason}. It can be ${describeSizes(possible)}.`,
-    );
+    const remedy =
+      possible.length > 0 ? `It can be ${describeSizes(possible)}.` : "None is left, so leave the key out.";
+    throw new ConfigError(`prune.${key} cannot be ${wanted} where the model has ${current}${reason}. ${remedy}`);
   }
   if (exact === current) return current;
   const multiples = (of: number): number[] => possible.filter((size) => (size * (rule?.unit ?? 1)) % of === 0);
-  const isPruned = (size: number): boolean => size !== current;
+  const isAsAsked = (size: number): boolean => Math.sign(size - current) === Math.sign(exact - current);
   const needs = [typeof wanted === "number" ? undefined : rule?.preferred, rule?.required, 1];
-  const multiple = needs.find((of) => of && multiples(of).some(isPruned)) ?? 1;
-  const candidates = multiples(multiple).filter(isPruned);
+  const multiple = needs.find((of) => of && multiples(of).some(isAsAsked)) ?? 1;
+  const candidates = multiples(multiple).filter(isAsAsked);
   const size = candidates.reduce(
     (best, next) => (Math.abs(next - exact) < Math.abs(best - exact) ? next : best),
     candidates[0] ?? current,
@@ -180,13 +181,28 @@ export function resolveTargets(model: Model, config: PruneConfig, context: Pick<
     attention: subBlocks("attention_layers", "heads"),
     ffn: subBlocks("ffn_layers", "ffn"),
   };
+  if (keep.attention && keep.ffn) {
+    const [least, most] = [Math.max(keep.attention, keep.ffn), Math.min(left, keep.attention + keep.ffn)];
+    if (depth && depth > most) {
+      throw new ConfigError(
+        `prune.depth cannot be ${depth} with ${keep.attention} attention and ${keep.ffn} FFN sub-blocks, as every ` +
+          `layer needs one. It can be ${describeSizes(upTo(most).slice(least - 1))}.`,
+      );
+    }
+    if (!depth && least < most) {
+      notes.add(
+        `prune will leave ${least} to ${most} layers, as one that loses both sub-blocks is dropped. ` +
+          `The plan is for ${least}; prune.depth fixes the number.`,
+      );
+    }
+  }
 
   const { hiddenSize: width } = model.head.spec;
-  const rules = all
-    .filter(({ weight }) => config.hidden_size && weight.shape[1] === width)
-    .map(({ name }) => context.widthRule(model, name));
-  const strictest = (key: keyof WidthRule): number => Math.max(1, ...rules.map((rule) => rule[key]));
-  const rule = { required: strictest("required"), preferred: strictest("preferred"), unit: 1 };
+  const readers = blocksAndHead(model).flatMap(({ prefix, parts }) =>
+    parts.flatMap(({ sites }) => sites[0].layers.map((name) => prefix + name)),
+  );
+  const rules = config.hidden_size ? readers.map((name) => context.widthRule(model, name)) : [];
+  const rule = { ...combineRules(rules), unit: 1 };
   const hiddenSize = choose(
     { key: "hidden_size", wanted: config.hidden_size ?? width, current: width, possible: upTo(width), rule },
     notes,

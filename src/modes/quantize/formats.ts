@@ -6,7 +6,7 @@ import { formatList } from "../../core/units.js";
 import { EMBEDDING_WEIGHT, isTied, type LinearLayer, linearSets, type Model } from "../../model/model.js";
 import { floatDTypeOf } from "../../model/weight.js";
 import type { IntFormat } from "../../tensor/quantized.js";
-import type { WidthRule } from "../mode.js";
+import type { WidthRule } from "../width-rule.js";
 import { type QuantizeConfig, SCHEME_BITS } from "./config.js";
 
 const AUTO_GROUP_SIZES = [128, 64, 32];
