@@ -40,11 +40,16 @@ export async function runCompress(
   configFile: string | undefined,
   overrides: string[],
 ): Promise<RunReport> {
-  const { compress, REPORT_FILE } = await import("../pipeline/compress.js");
+  const { compress, PAGE_FILE, REPORT_FILE } = await import("../pipeline/compress.js");
   const { FidelityGateError } = await import("../pipeline/gate.js");
   const show = (report: RunReport): void => {
     const output = dirname(Object.values(report.exports)[0].path);
-    process.stdout.write(formatRun(report, join(output, REPORT_FILE)));
+    process.stdout.write(
+      formatRun(
+        report,
+        [PAGE_FILE, REPORT_FILE].map((name) => join(output, name)),
+      ),
+    );
   };
   try {
     const report = await watch(

@@ -3,7 +3,16 @@ import { InputError, RunError } from "../core/errors.js";
 import { type Monitor, startTask } from "../core/monitor.js";
 import type { Runner } from "../runtime/runner.js";
 import type { Floats } from "../tensor/tensor.js";
-import { comparePositions, type PositionScore } from "./metrics.js";
+import {
+  type Excerpt,
+  klByPosition,
+  type PositionBin,
+  type ScoredPassage,
+  type TokenAccuracy,
+  tokenAccuracy,
+  worstExcerpts,
+} from "./breakdown.js";
+import { comparePositions, type PositionScore, type TokenScore } from "./metrics.js";
 import type { Passage } from "./passages.js";
 import { type Bands, bandsOf, type PhaseSummary, summarize } from "./summary.js";
 
@@ -15,6 +24,14 @@ export interface FidelityScores {
   overall: PhaseSummary;
   /** Of `overall`. */
   bands: Bands;
+  /** The candidate's, on the prompts' own tokens. */
+  token_accuracy: TokenAccuracy | null;
+  kl_by_position: PositionBin[];
+}
+
+export interface Comparison {
+  scores: FidelityScores;
+  excerpts: Excerpt[];
 }
 
 /** Teacher-forced: every model scores the same tokens by the same code. Gives one result for each candidate. */
@@ -25,18 +42,16 @@ export async function scorePassages(
   passages: readonly Passage[],
   seed: number,
   monitor: Monitor,
-): Promise<FidelityScores[]> {
+): Promise<Comparison[]> {
   const inputs = passages.map(({ tokens }) => Int32Array.from(tokens.slice(0, -1)));
   const total = inputs.reduce((sum, { length }) => sum + length, 0);
   const advance = startTask(monitor, "Checking fidelity", total, "tokens");
   const [baseLogits, ...candidateLogits] = [base, ...candidates].map((runner) =>
     runner.logits(inputs)[Symbol.asyncIterator](),
   );
-  const promptCount = (passages.at(-1)?.prompt ?? -1) + 1;
-  const byPrompt = (): PositionScore[][] => Array.from({ length: promptCount }, () => []);
-  const scores = candidates.map(() => ({ prefill: byPrompt(), generation: byPrompt() }));
+  const scored = candidates.map(() => passages.map((passage): ScoredPassage => ({ ...passage, scores: [] })));
 
-  for (const { prompt, tokens, promptLength, firstScored } of passages) {
+  for (const [place, { tokens, firstScored }] of passages.entries()) {
     for (let next = 1; next < tokens.length; ) {
       const logits: Floats = (await baseLogits.next()).value;
       const actual = Int32Array.from(tokens.slice(next, next + logits.shape[0]));
@@ -44,8 +59,7 @@ export async function scorePassages(
         const compared = await comparePositions(backend, logits, (await candidate.next()).value, actual);
         for (const [offset, score] of compared.entries()) {
           requireFinite(score, base, candidates[index]);
-          const phase = next + offset < promptLength ? "prefill" : "generation";
-          if (next + offset >= firstScored) scores[index][phase][prompt].push(score);
+          if (next + offset >= firstScored) scored[index][place].scores.push(score);
         }
       }
       next += actual.length;
@@ -55,17 +69,28 @@ export async function scorePassages(
   // Lets each runner free what it holds.
   for (const logits of [baseLogits, ...candidateLogits]) await logits.next();
 
-  return scores.map(({ prefill, generation }) => {
-    const both = prefill.map((own, prompt) => own.concat(generation[prompt]));
-    const overall = summarize(both, seed);
-    if (!overall) throw new InputError("The evaluation text has no token to compare. Give a longer text.");
-    return {
-      prefill: summarize(prefill, seed),
-      generation: summarize(generation, seed),
-      overall,
-      bands: bandsOf(overall),
-    };
-  });
+  return scored.map((own) => ({ scores: summarizePassages(own, seed), excerpts: worstExcerpts(own) }));
+}
+
+function summarizePassages(passages: readonly ScoredPassage[], seed: number): FidelityScores {
+  const promptCount = (passages.at(-1)?.prompt ?? -1) + 1;
+  const byPrompt = (): TokenScore[][] => Array.from({ length: promptCount }, () => []);
+  const [prefill, generation] = [byPrompt(), byPrompt()];
+  for (const { prompt, promptLength, firstScored, scores } of passages) {
+    for (const [offset, score] of scores.entries())
+      (firstScored + offset < promptLength ? prefill : generation)[prompt].push(score);
+  }
+  const both = prefill.map((own, prompt) => own.concat(generation[prompt]));
+  const overall = summarize(both, seed);
+  if (!overall) throw new InputError("The evaluation text has no token to compare. Give a longer text.");
+  return {
+    prefill: summarize(prefill, seed),
+    generation: summarize(generation, seed),
+    overall,
+    bands: bandsOf(overall),
+    token_accuracy: tokenAccuracy(prefill.flat()),
+    kl_by_position: klByPosition(passages),
+  };
 }
 
 function requireFinite({ kl, baseNll }: PositionScore, base: Runner, candidate: Runner): void {

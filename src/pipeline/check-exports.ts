@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import type { FidelityConfig } from "../config/schema.js";
-import { type FidelityScores, scorePassages } from "../fidelity/check.js";
+import type { Excerpt } from "../fidelity/breakdown.js";
+import { type Comparison, scorePassages } from "../fidelity/check.js";
 import { writePassages } from "../fidelity/passages.js";
 import { locate } from "../formats/locate.js";
 import type { FidelityReport } from "../report/types.js";
@@ -10,11 +11,14 @@ import type { Runner } from "../runtime/runner.js";
 import { fidelityReport } from "./fidelity.js";
 import { type Run, samplesFor, stageOfOriginal } from "./run.js";
 
+export interface Checked {
+  /** Both by format. */
+  reports: Record<string, FidelityReport>;
+  excerpts: Record<string, Excerpt[]>;
+}
+
 /** Compares each export, as it is read back from the disk, with the original. */
-export async function checkExports(
-  run: Run,
-  { max_new_tokens }: FidelityConfig,
-): Promise<Record<string, FidelityReport>> {
+export async function checkExports(run: Run, { max_new_tokens }: FidelityConfig): Promise<Checked> {
   const { config, folder, original, memoryBudget } = run;
   const prompts = await samplesFor(run, "evaluation");
   const passageStage = await stageOfOriginal(run, "passages", [prompts, max_new_tokens]);
@@ -23,7 +27,7 @@ export async function checkExports(
   );
 
   const paths = config.export.map((format) => join(folder.path, format));
-  const score = async (): Promise<FidelityScores[]> => {
+  const score = async (): Promise<Comparison[]> => {
     const share = memoryBudget / (1 + paths.length);
     const candidates: Runner[] = [];
     try {
@@ -41,12 +45,18 @@ export async function checkExports(
     }
   };
   const inputs = [passages, config.seed, config.export, await folder.keyOf(config.export[0])];
-  const scores = await (await stageOfOriginal(run, "fidelity", inputs)).remember("scores", score);
+  const compared = await (await stageOfOriginal(run, "fidelity", inputs)).remember("comparisons", score);
   const settings = { data: run.texts.evaluation.report, max_new_tokens, seed: config.seed };
-  return Object.fromEntries(
+  const reports = Object.fromEntries(
     config.export.map((format, index) => [
       format,
-      fidelityReport(scores[index], { base: config.teacher ?? config.model, candidate: paths[index], ...settings }),
+      fidelityReport(compared[index].scores, {
+        base: config.teacher ?? config.model,
+        candidate: paths[index],
+        ...settings,
+      }),
     ]),
   );
+  const excerpts = Object.fromEntries(config.export.map((format, index) => [format, compared[index].excerpts]));
+  return { reports, excerpts };
 }

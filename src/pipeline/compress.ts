@@ -3,7 +3,7 @@ import { type Device, openBackend } from "../backends/device.js";
 import { composeConfig } from "../config/compose.js";
 import { toYaml } from "../config/files.js";
 import { parseRunConfig, type RunConfig, resolvedValues } from "../config/schema.js";
-import { InputError, RunError, systemCode } from "../core/errors.js";
+import { ConfigError, InputError, RunError, systemCode } from "../core/errors.js";
 import { hashOf } from "../core/hash.js";
 import { formatJson } from "../core/json.js";
 import type { Monitor } from "../core/monitor.js";
@@ -11,21 +11,25 @@ import { peakMemory } from "../core/peak-memory.js";
 import { VERSION } from "../core/version.js";
 import { fingerprint } from "../model/fingerprint.js";
 import { sizeOf } from "../model/model.js";
+import { layerChanges } from "../report/layers.js";
 import { type Plan, REPORT_VERSION, type RunReport } from "../report/types.js";
 import { ActivationStore } from "../runtime/activations.js";
 import { defaultMemoryBudget } from "../runtime/open-runner.js";
 import { applyModes } from "./apply-modes.js";
 import { checkExports } from "./check-exports.js";
+import { diagnose } from "./diagnose.js";
 import { writeExports } from "./export.js";
 import { FidelityGateError, gateOf } from "./gate.js";
 import { openModels } from "./open-models.js";
 import { checkOutputs, isInside } from "./outputs.js";
 import { planRun } from "./plan.js";
+import { planContext, type Setup } from "./plan-context.js";
 import type { Run } from "./run.js";
 import { RunFolder } from "./run-folder.js";
 import { readTexts } from "./texts.js";
 
 export const REPORT_FILE = "report.json";
+export const PAGE_FILE = "report.html";
 const CONFIG_FILE = "config.yaml";
 
 /** The keys of a config file; docs/config.md describes each. A mode's settings go under its name. */
@@ -59,17 +63,20 @@ export interface CompressOptions extends Monitor {
  */
 export async function compress(config: CompressConfig, options: CompressOptions = {}): Promise<RunReport> {
   const { configFile: file, overrides } = options;
-  const checked = parseRunConfig(await composeConfig({ file, values: config, overrides }));
-  try {
-    const report = await runConfig(checked, options);
-    if (report.gate?.passed === false) throw new FidelityGateError(report.gate, report);
-    return report;
-  } catch (error) {
-    if (systemCode(error) !== "ENOSPC") throw error;
-    throw new RunError(`The disk is full. Free some space, and run the same command again to resume.`, {
-      cause: error,
-    });
+  const { sweep, ...values } = await composeConfig({ file, values: config, overrides });
+  if (sweep !== undefined && sweep !== null) {
+    throw new ConfigError(
+      "This config has a sweep section. Run it with mtcli sweep, or add sweep=null to make one run without it.",
+    );
   }
+  const report = await runConfig(parseRunConfig(values), options).catch(explainFullDisk);
+  if (report.gate?.passed === false) throw new FidelityGateError(report.gate, report);
+  return report;
+}
+
+export function explainFullDisk(error: unknown): never {
+  if (systemCode(error) !== "ENOSPC") throw error;
+  throw new RunError(`The disk is full. Free some space, and run the same command again to resume.`, { cause: error });
 }
 
 /** Running from an earlier run's config.yaml is fine, as long as that file then needs no change. */
@@ -84,7 +91,41 @@ async function isOwnConfigFile(config: RunConfig, file: string | undefined): Pro
   );
 }
 
-async function runConfig(config: RunConfig, options: CompressOptions): Promise<RunReport> {
+/** Makes every check that comes before the work, and writes nothing. */
+export async function prepareRun(
+  config: RunConfig,
+  configFile: string | undefined,
+  device: string,
+  monitor: Monitor,
+): Promise<{ setup: Setup; plan: Plan; keepsConfig: boolean }> {
+  const models = await openModels(config, monitor);
+  const { original } = models;
+  const keepsConfig = await isOwnConfigFile(config, configFile);
+  const inputs = [
+    models.start.origin.folder,
+    original.origin.folder,
+    config.data.calibration,
+    config.data.evaluation,
+    configFile,
+  ];
+  const names = [...config.export, REPORT_FILE, PAGE_FILE, ...(keepsConfig ? [] : [CONFIG_FILE])];
+  await checkOutputs(
+    config.output,
+    names,
+    inputs.filter((path) => typeof path === "string"),
+  );
+
+  const contextLength = Math.min(original.origin.contextLength, models.start.origin.contextLength);
+  const origin = { ...original.origin, contextLength };
+  const texts = await readTexts({ origin, vocabSize: original.head.spec.vocabSize }, config.data, config.seed, monitor);
+  const memoryBudget = config.memory_budget ?? defaultMemoryBudget();
+  const setup = { config, ...models, texts, memoryBudget };
+  const plan = planRun(setup, device);
+  return { setup, plan, keepsConfig };
+}
+
+/** @param host the folder of a sweep, which then holds the run's stages */
+export async function runConfig(config: RunConfig, options: CompressOptions, host?: RunFolder): Promise<RunReport> {
   const start = performance.now();
   const warnings: string[] = [];
   const monitor: Monitor = {
@@ -97,42 +138,15 @@ async function runConfig(config: RunConfig, options: CompressOptions): Promise<R
   const backend = await openBackend(config.device, monitor);
   let folder: RunFolder | undefined;
   try {
-    const models = await openModels(config, monitor);
-    const { original } = models;
-    const keepsConfig = await isOwnConfigFile(config, options.configFile);
-    const inputs = [
-      models.start.origin.folder,
-      original.origin.folder,
-      config.data.calibration,
-      config.data.evaluation,
-      options.configFile,
-    ];
-    const names = [...config.export, REPORT_FILE, ...(keepsConfig ? [] : [CONFIG_FILE])];
-    await checkOutputs(
-      config.output,
-      names,
-      inputs.filter((path) => typeof path === "string"),
-    );
-
-    const contextLength = Math.min(original.origin.contextLength, models.start.origin.contextLength);
-    const origin = { ...original.origin, contextLength };
-    const texts = await readTexts(
-      { origin, vocabSize: original.head.spec.vocabSize },
-      config.data,
-      config.seed,
-      monitor,
-    );
-    const memoryBudget = config.memory_budget ?? defaultMemoryBudget();
-    const setup = { config, ...models, texts, memoryBudget };
-    const plan = planRun(setup, backend.name);
+    const { setup, plan, keepsConfig } = await prepareRun(config, options.configFile, backend.name, monitor);
     options.onPlan?.(plan);
-    for (const model of Object.values(models)) await fingerprint(model, monitor);
+    for (const model of [setup.start, setup.original]) await fingerprint(model, monitor);
 
-    folder = await RunFolder.open(config.output, monitor);
+    folder = await RunFolder.open(config.output, monitor, host);
     // A report is there only while it describes the exports beside it.
-    await folder.withdraw(REPORT_FILE);
+    for (const name of [REPORT_FILE, PAGE_FILE]) await folder.withdraw(name);
     if (!keepsConfig) await folder.publishText(CONFIG_FILE, toYaml(resolvedValues(config)));
-    const activations = new ActivationStore(memoryBudget, join(folder.scratch, "activations"));
+    const activations = new ActivationStore(setup.memoryBudget, join(folder.scratch, "activations"));
     const results = await runStages({ ...monitor, ...setup, backend, activations, folder });
 
     const report: RunReport = {
@@ -147,6 +161,9 @@ async function runConfig(config: RunConfig, options: CompressOptions): Promise<R
       memory: { expected_bytes: plan.memory_bytes, peak_bytes: await peakMemory() },
     };
     await folder.publishText(REPORT_FILE, formatJson(report));
+    // Loaded only here, so that the other commands do not wait for the plotting library.
+    const { runPage } = await import("../report/html/run.js");
+    await folder.publishText(PAGE_FILE, runPage(report));
     await folder.dropUnusedStages();
     return report;
   } finally {
@@ -157,13 +174,21 @@ async function runConfig(config: RunConfig, options: CompressOptions): Promise<R
 
 async function runStages(
   run: Run,
-): Promise<Pick<RunReport, "result" | "data" | "modes" | "exports" | "fidelity" | "gate">> {
-  const { config, texts } = run;
+): Promise<
+  Pick<RunReport, "teacher" | "result" | "layers" | "data" | "modes" | "exports" | "fidelity" | "gate" | "diagnosis">
+> {
+  const { config, texts, start, original } = run;
   const { model, modes, calibrated } = await applyModes(run);
   const exports = await writeExports(run, model);
-  const fidelity = config.fidelity && (await checkExports(run, config.fidelity));
+  const checked = config.fidelity && (await checkExports(run, config.fidelity));
+  const fidelity = checked?.reports ?? null;
   return {
+    teacher:
+      config.teacher && original !== start
+        ? { path: config.teacher, layers: original.blocks.length, ...sizeOf(original) }
+        : null,
     result: sizeOf(model),
+    layers: layerChanges(planContext(run, 0).alignedWithTeacher ? original : start, model),
     data: {
       calibration: calibrated ? texts.calibration.report : null,
       evaluation: fidelity && texts.evaluation.report,
@@ -172,5 +197,6 @@ async function runStages(
     exports,
     fidelity,
     gate: gateOf(Object.values(fidelity ?? {}), config.fidelity?.max_kl),
+    diagnosis: checked && (await diagnose(run, model, checked.excerpts[config.export[0]])),
   };
 }

@@ -56,7 +56,7 @@ export async function checkFidelity(options: FidelityOptions): Promise<FidelityR
     const prompts =
       evaluation.samples ?? (await sampleOwnText(base, backend, own, options)).map((ids) => Int32Array.from(ids));
     const passages = await writePassages(base, prompts, max_new_tokens, options);
-    const [scores] = await scorePassages(backend, base, [candidate], passages, seed, options);
+    const [{ scores }] = await scorePassages(backend, base, [candidate], passages, seed, options);
     return fidelityReport(scores, {
       base: options.base,
       candidate: options.candidate,

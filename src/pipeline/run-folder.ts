@@ -30,19 +30,21 @@ export class RunFolder {
     private readonly manifest: Manifest,
     private readonly release: () => Promise<void>,
     private readonly monitor: Monitor,
+    private readonly host?: RunFolder,
   ) {
     this.scratch = join(path, WORK_FOLDER, "scratch");
     this.stages = join(path, WORK_FOLDER, "stages");
   }
 
-  static async open(path: string, monitor: Monitor): Promise<RunFolder> {
+  /** @param host another open folder, which keeps the stages of this one and of its siblings, so that they share work */
+  static async open(path: string, monitor: Monitor, host?: RunFolder): Promise<RunFolder> {
     const work = join(path, WORK_FOLDER);
     await mkdir(join(work, "stages"), { recursive: true }).catch((error) => {
       throw new InputError(`Cannot write to the output ${path} (${messageOf(error)}). Choose another output.`);
     });
     const release = await acquireLock(join(await realpath(work), "lock"), path);
     try {
-      const folder = new RunFolder(path, await readManifest(path), release, monitor);
+      const folder = new RunFolder(path, await readManifest(path), release, monitor, host);
       await rm(folder.scratch, { recursive: true, force: true });
       await mkdir(folder.scratch);
       return folder;
@@ -55,8 +57,9 @@ export class RunFolder {
   /** @param inputs all that the stage's work depends on */
   stage(name: string, inputs: unknown): Stage {
     const folder = `${name}-${hashOf([VERSION, inputs]).slice(0, 20)}`;
-    this.usedStages.add(folder);
-    return new Stage(join(this.stages, folder), this.monitor);
+    const keeper = this.host ?? this;
+    keeper.usedStages.add(folder);
+    return new Stage(join(keeper.stages, folder), this.monitor);
   }
 
   /** The key of an output that is there, whether or not it is still as it was written. */

@@ -3,7 +3,7 @@ import { formatBytes, formatCount, formatDuration } from "../core/units.js";
 import type { PhaseSummary } from "../fidelity/summary.js";
 import type { FidelityReport, Gate, Inspection, PartSummary, Plan, RunReport, TextReport } from "./types.js";
 
-function table(rows: readonly (readonly string[])[], indent = ""): string {
+export function table(rows: readonly (readonly string[])[], indent = ""): string {
   const width = (column: number): number => Math.max(...rows.map((row) => row[column]?.length ?? 0));
   return rows
     .map(
@@ -17,12 +17,12 @@ function table(rows: readonly (readonly string[])[], indent = ""): string {
     .join("\n");
 }
 
-function describeText({ file, samples, tokens, held_out }: TextReport): string {
+export function describeText({ file, samples, tokens, held_out }: TextReport): string {
   const source = file === undefined ? "written by the model" : `${held_out ? "held out from" : "of"} ${file}`;
   return `${tokens.toLocaleString("en")} tokens in ${samples} sample${samples === 1 ? "" : "s"} ${source}`;
 }
 
-const percent = (share: number, digits = 1): string => `${(100 * share).toFixed(digits)}%`;
+export const percent = (share: number, digits = 1): string => `${(100 * share).toFixed(digits)}%`;
 
 export function formatPlan(plan: Plan): string {
   const { model, result, data } = plan;
@@ -73,7 +73,7 @@ export function formatFidelity(report: FidelityReport, gate: Gate | null): strin
   return `${[...lines, ...(gate ? [gateLine(gate)] : [])].join("\n")}\n`;
 }
 
-export function formatRun(report: RunReport, reportPath: string): string {
+export function formatRun(report: RunReport, reportPaths: readonly string[]): string {
   const original = report.model.weight_bytes;
   const sizes = Object.entries(report.exports).map(([format, { path, weight_bytes }]) => [
     format,
@@ -90,12 +90,14 @@ export function formatRun(report: RunReport, reportPath: string): string {
   ];
   for (const [format, fidelity] of Object.entries(report.fidelity ?? {})) sections.push(scoreTable(format, fidelity));
   const done = `Done in ${formatDuration(report.seconds)}, with ${formatBytes(report.memory.peak_bytes)} of memory at most.`;
-  sections.push([...(report.gate ? [gateLine(report.gate)] : []), `${done} Report: ${reportPath}`].join("\n"));
+  sections.push(
+    [...(report.gate ? [gateLine(report.gate)] : []), done, `Report: ${reportPaths.join(", ")}`].join("\n"),
+  );
   return `${sections.join("\n\n")}\n`;
 }
 
 /** "0-3, 7" */
-function ranges(numbers: readonly number[]): string {
+export function ranges(numbers: readonly number[]): string {
   const starts = numbers.filter((number) => !numbers.includes(number - 1));
   const ends = numbers.filter((number) => !numbers.includes(number + 1));
   return starts.map((start, i) => (start === ends[i] ? `${start}` : `${start}-${ends[i]}`)).join(", ");

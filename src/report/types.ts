@@ -1,5 +1,7 @@
 import type { TextUse } from "../data/corpus.js";
 import type { FidelityScores } from "../fidelity/check.js";
+import type { LayerError } from "../fidelity/layer-errors.js";
+import type { Band } from "../fidelity/summary.js";
 import type { Layout } from "../formats/exporter.js";
 import type { ModelSize } from "../model/model.js";
 
@@ -59,13 +61,52 @@ export interface ExportReport {
   notes: string[];
 }
 
+/** A sub-block that is absent has sizes of 0 and no format. */
+export interface LayerShape {
+  heads: number;
+  kv_heads: number;
+  ffn_width: number;
+  /** The kinds of its sub-blocks, in order. */
+  parts: string[];
+  /** How its linear layers are stored, by the kind of sub-block. */
+  formats: Record<string, string>;
+  weight_bytes: number;
+}
+
+/** `layer` counts in the original. `after` is null for a layer that was dropped. */
+export interface LayerChange {
+  layer: number;
+  before: LayerShape;
+  after: LayerShape | null;
+}
+
+/** A stretch of text, with what each model expected in the place of each token. */
+export interface TextExcerpt {
+  /** The text just before. */
+  lead: string;
+  tokens: { text: string; kl: number; original: string; compressed: string; mismatch: boolean }[];
+}
+
+/** What is measured beside the fidelity check. */
+export interface Diagnosis {
+  /** Greedy decoding of one sequence, as mtcli runs each model. `exports` is by format. */
+  tokens_per_second: { original: number; exports: Record<string, number> };
+  /** Empty when the layers cannot be matched with the original's. */
+  layer_errors: LayerError[];
+  /** Where the first export differs most from the original. */
+  excerpts: TextExcerpt[];
+}
+
 /** report.json */
 export interface RunReport {
   format_version: number;
   mtcli_version: string;
   device: string;
   model: ModelSummary;
+  /** The original, when that is not `model`. */
+  teacher: Omit<ModelSummary, "family"> | null;
   result: ModelSize;
+  layers: LayerChange[];
   data: Plan["data"];
   modes: { mode: string; seconds: number; details: unknown }[];
   /** By format. */
@@ -73,10 +114,50 @@ export interface RunReport {
   /** By format; null when the check was turned off. */
   fidelity: Record<string, FidelityReport> | null;
   gate: Gate | null;
+  /** Null when the check was turned off. */
+  diagnosis: Diagnosis | null;
   notes: string[];
   warnings: string[];
   seconds: number;
   memory: { expected_bytes: number; peak_bytes: number };
+}
+
+/** A row of sweep.csv. A figure is null where it was not measured. Sizes and scores are of the first export. */
+export interface SweepPoint {
+  /** Its run's folder, from the sweep's. */
+  folder: string;
+  /** The values of the grid's keys. */
+  settings: Record<string, unknown>;
+  status: "pending" | "done" | "gate_failed" | "infeasible" | "failed";
+  /** Why it is infeasible, or failed. */
+  message: string | null;
+  /** Whether no other point is as small and as close, and better in one of the two. */
+  pareto: boolean;
+  compression_rate: number | null;
+  target_memory_mib: number | null;
+  actual_memory_mib: number | null;
+  teacher_memory_mib: number | null;
+  num_params: number | null;
+  lm_loss: number | null;
+  token_accuracy_top_1: number | null;
+  token_accuracy_top_5: number | null;
+  token_accuracy_top_10: number | null;
+  kl: number | null;
+  weight_bytes: number | null;
+  band: Band | null;
+  /** Its decoding speed over the original's. */
+  speedup: number | null;
+}
+
+/** A sweep's report.json. */
+export interface SweepReport {
+  format_version: number;
+  mtcli_version: string;
+  output: string;
+  /** What the Pareto front takes for size: memory in a sweep over memory, and else the weights. */
+  size: "actual_memory_mib" | "weight_bytes";
+  points: SweepPoint[];
+  seconds: number;
 }
 
 /** Sub-blocks that are alike are listed once, with the layers that have them. */

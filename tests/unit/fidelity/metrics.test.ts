@@ -22,10 +22,20 @@ test("each position gets KL(base ‖ candidate), EAR, mismatch and NLL, whatever
     Int32Array.of(1, 0),
   );
   const near = (value: number) => expect.closeTo(value, 4);
-  expect(scores).toEqual([
+  expect(scores).toMatchObject([
     { kl: near(0.591781), ear: near(0.5), mismatch: 1, baseNll: near(1.386294), candidateNll: near(0.287682) },
     { kl: near(0.223144), ear: near(0.7), mismatch: 0, baseNll: near(Math.LN2), candidateNll: near(0.223144) },
   ]);
+});
+
+test("each position gets both top tokens, and the candidate's rank of the actual token", async () => {
+  const [base, candidate] = [
+    [9, 1, 2, 3],
+    [0, 3, 1, 2],
+  ].map((row) => fromMatrix([row, row, row]));
+  expect(await comparePositions(backend, base, candidate, Int32Array.of(1, 2, 0))).toMatchObject(
+    [0, 2, 3].map((candidateRank) => ({ baseTop: 0, candidateTop: 1, candidateRank })),
+  );
 });
 
 describe("summarize", () => {

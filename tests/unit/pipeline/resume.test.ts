@@ -108,11 +108,12 @@ test("a rerun redoes only what depends on the key that changed", async () => {
   const run = { ...(await prepareRun(scratch())), fidelity: { max_new_tokens: 2 } };
   const work = async (change: CompressConfig) =>
     (await watchRun({ ...run, ...change })).tasks.filter((task) => !/^(Checking weights|Tokenizing)/.test(task));
-  expect(await work({})).toEqual(["Quantizing", "Writing hf", "Continuing prompts", "Checking fidelity"]);
+  const checks = ["Checking fidelity", "Comparing layers", "Timing"];
+  expect(await work({})).toEqual(["Quantizing", "Writing hf", "Continuing prompts", ...checks]);
   expect(await work({})).toEqual([]);
   expect(await work({ fidelity: { max_new_tokens: 2, max_kl: 5 } })).toEqual([]);
-  expect(await work({ export: ["hf", "onnx"] })).toEqual(["Writing onnx", "Checking fidelity"]);
+  expect(await work({ export: ["hf", "onnx"] })).toEqual(["Writing onnx", "Checking fidelity", "Timing"]);
   writeFileSync(join(run.model, "chat_template.jinja"), "{{ messages }}");
-  expect(await work({})).toEqual(["Writing hf", "Checking fidelity"]);
-  expect(await work({ quantize: { scheme: "w8a16" } })).toEqual(["Quantizing", "Writing hf", "Checking fidelity"]);
+  expect(await work({})).toEqual(["Writing hf", "Checking fidelity", "Timing"]);
+  expect(await work({ quantize: { scheme: "w8a16" } })).toEqual(["Quantizing", "Writing hf", ...checks]);
 });

@@ -63,13 +63,16 @@ describe("a run never writes over", () => {
     expect(warnings).toEqual([]);
   });
 
-  test.each(["hf/notes.txt", "report.json", "config.yaml"])("a file %s that it did not make", async (name) => {
-    const run = await prepare();
-    const path = put(join(run.output, name));
-    const before = digestsOf(run.output);
-    await expect(compress(run)).rejects.toThrow(`${path}, which mtcli did not make`);
-    expect(digestsOf(run.output)).toEqual(before);
-  });
+  test.each(["hf/notes.txt", "report.json", "report.html", "config.yaml"])(
+    "a file %s that it did not make",
+    async (name) => {
+      const run = await prepare();
+      const path = put(join(run.output, name));
+      const before = digestsOf(run.output);
+      await expect(compress(run)).rejects.toThrow(`${path}, which mtcli did not make`);
+      expect(digestsOf(run.output)).toEqual(before);
+    },
+  );
 
   test("a file that was added to an export, or one that is named as the output", async () => {
     const run = await prepare();

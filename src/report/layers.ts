@@ -1,0 +1,30 @@
+import { type Block, type Model, partOf } from "../model/model.js";
+import type { SubBlock } from "../model/sub-block.js";
+import { describeEncoding, weightBytes } from "../model/weight.js";
+import type { LayerChange, LayerShape } from "./types.js";
+
+function formatOf({ sites, weights }: SubBlock): string {
+  const linear = sites.flatMap(({ layers }) => layers.map((layer) => weights[`${layer}.weight`]));
+  return [...new Set(linear.map(({ encoding }) => describeEncoding(encoding)))].join(" + ");
+}
+
+function shapeOf(block: Block): LayerShape {
+  const attention = partOf(block, "attention")?.spec;
+  const weights = block.parts.flatMap((part) => Object.values(part.weights));
+  return {
+    heads: attention?.heads ?? 0,
+    kv_heads: attention?.kvHeads ?? 0,
+    ffn_width: partOf(block, "ffn")?.spec.width ?? 0,
+    parts: block.parts.map(({ spec }) => spec.kind),
+    formats: Object.fromEntries(block.parts.map((part) => [part.spec.kind, formatOf(part)])),
+    weight_bytes: weights.reduce((sum, weight) => sum + weightBytes(weight), 0),
+  };
+}
+
+/** What each layer of `before` became. The lineage of `after` must count in `before`. */
+export function layerChanges(before: Model, after: Model): LayerChange[] {
+  return before.blocks.map((block, layer) => {
+    const kept = after.blocks[after.lineage?.layers.indexOf(layer) ?? layer];
+    return { layer, before: shapeOf(block), after: kept ? shapeOf(kept) : null };
+  });
+}
