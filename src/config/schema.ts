@@ -3,6 +3,7 @@ import { z } from "zod";
 import { DEVICES } from "../backends/device.js";
 import { ConfigError } from "../core/errors.js";
 import type { JsonObject } from "../core/json.js";
+import type { ExportOptions } from "../formats/exporter.js";
 import { EXPORTERS, type ExportFormat } from "../formats/exporters.js";
 import type { Mode } from "../modes/mode.js";
 import { modeNamed, registeredModes } from "../modes/registry.js";
@@ -95,6 +96,10 @@ export function parseRunConfig(values: JsonObject): RunConfig {
     steps,
     unusedSections: given.filter((name) => !names.includes(name)),
   };
+}
+
+export function exportOptions(config: RunConfig): ExportOptions {
+  return { stockArchitecture: config.stock_architecture };
 }
 
 /** The config as a file would give it. */

@@ -1,5 +1,5 @@
 import type { Model } from "../model/model.js";
-import type { TensorSource } from "../tensor/tensor.js";
+import { byteLength, type TensorSource } from "../tensor/tensor.js";
 
 export interface ExportOptions {
   /** Pads a model that no plain config describes with zeros, until one does. */
@@ -16,6 +16,8 @@ export interface ExportPlan {
   layout: Layout;
   /** The tensors' bytes; the tokenizer and the headers come on top. */
   bytes: number;
+  /** No more than this is in the weight files besides the tensors. */
+  headerBytes: number;
   /** What a user should know about how this model is written. */
   notes: string[];
 }
@@ -26,6 +28,18 @@ export interface Exporter {
   plan(model: Model, options?: ExportOptions): ExportPlan;
   /** Fills the empty `folder`. `advance` is told of the bytes as they are written, and may throw to stop the work. */
   write(model: Model, folder: string, advance: (bytes: number) => void, options?: ExportOptions): Promise<void>;
+}
+
+/** Beside its name, the type, shape and place of a tensor take less than this in either format. */
+const ENTRY_BYTES = 128;
+
+export function sizeOfTensors(
+  tensors: readonly (readonly [string, TensorSource])[],
+): Pick<ExportPlan, "bytes" | "headerBytes"> {
+  return {
+    bytes: tensors.reduce((sum, [, source]) => sum + byteLength(source), 0),
+    headerBytes: tensors.reduce((sum, [name]) => sum + name.length + ENTRY_BYTES, 0),
+  };
 }
 
 /** The same tensor, telling `advance` of each piece that is read. */

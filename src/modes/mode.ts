@@ -21,6 +21,8 @@ export interface PlanContext {
   readonly alignedWithTeacher: boolean;
   /** @internal What the modes after this one need of a linear layer's input width. */
   widthRule(model: Model, layer: string): WidthRule;
+  /** @internal At most this much is in the weight files of any export that was asked for. Throws if one cannot hold `model`. */
+  savedBytes(model: Model): number;
 }
 
 export interface ModePlan {
@@ -47,6 +49,8 @@ export interface ModeContext extends Monitor, PlanContext {
   readonly activations: ActivationStore;
   /** @internal The stage for this mode, config and model, and for whatever else its work depends on. */
   openStage(...inputs: unknown[]): Promise<Stage>;
+  /** @internal A stage for a piece of work that depends on `inputs` alone, and so outlives a change of other settings. */
+  namedStage(name: string, ...inputs: unknown[]): Stage;
 }
 
 export interface ModeResult<State> {

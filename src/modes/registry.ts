@@ -4,6 +4,7 @@ import { bypass } from "./bypass/mode.js";
 import { distill } from "./distill/mode.js";
 import type { Mode } from "./mode.js";
 import { prune } from "./prune/mode.js";
+import { puzzletron } from "./puzzletron/mode.js";
 import { quantize } from "./quantize/mode.js";
 
 const modes = new Map<string, Mode>();
@@ -22,6 +23,7 @@ const RESERVED = [
   "export",
   "stock_architecture",
   "fidelity",
+  "sweep",
 ];
 
 /** Makes a mode available to `modes: [...]` in this process. */
@@ -70,4 +72,4 @@ export function checkOrder(applied: readonly string[], next: readonly string[]):
   }
 }
 
-for (const mode of [prune, quantize, bypass, distill] as Mode[]) registerMode(mode);
+for (const mode of [prune, quantize, bypass, distill, puzzletron] as Mode[]) registerMode(mode);

@@ -30,8 +30,8 @@ export async function applyModes(run: Run): Promise<Applied> {
         return samplesFor(run, "calibration");
       },
       training: async () => context.calibration().then((samples) => run.texts.calibration.pool ?? samples),
-      openStage: async (...inputs) =>
-        run.folder.stage(mode.name, [backend.name, config, await fingerprint(model), inputs]),
+      openStage: async (...inputs) => context.namedStage(mode.name, config, await fingerprint(model), inputs),
+      namedStage: (name, ...inputs) => run.folder.stage(name, [backend.name, inputs]),
     };
     const start = performance.now();
     const result = await mode.apply(model, config, context);

@@ -1,6 +1,6 @@
 import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
-import type { RunConfig } from "../config/schema.js";
+import { exportOptions } from "../config/schema.js";
 import { hashFile, hashOf } from "../core/hash.js";
 import { startTask, warn } from "../core/monitor.js";
 import { VERSION } from "../core/version.js";
@@ -12,10 +12,6 @@ import type { Model } from "../model/model.js";
 import type { RunReport } from "../report/types.js";
 import { isInside } from "./outputs.js";
 import type { Run } from "./run.js";
-
-export function exportOptions(config: RunConfig): ExportOptions {
-  return { stockArchitecture: config.stock_architecture };
-}
 
 /** A hash of all that goes into an export. */
 async function exportKey(model: Model, options: ExportOptions): Promise<string> {

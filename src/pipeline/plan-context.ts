@@ -1,4 +1,5 @@
-import type { RunConfig } from "../config/schema.js";
+import { exportOptions, type RunConfig } from "../config/schema.js";
+import { EXPORTERS } from "../formats/exporters.js";
 import type { Model } from "../model/model.js";
 import type { PlanContext } from "../modes/mode.js";
 import { combineRules } from "../modes/width-rule.js";
@@ -27,6 +28,10 @@ export function planContext({ config, start, original, texts, memoryBudget }: Se
     memoryBudget,
     teacher: original,
     alignedWithTeacher: start.lineage !== undefined || sameStream,
+    savedBytes(model) {
+      const plans = config.export.map((format) => EXPORTERS[format].plan(model, exportOptions(config)));
+      return Math.max(...plans.map(({ bytes, headerBytes }) => bytes + headerBytes));
+    },
     widthRule: (model, layer) =>
       combineRules(
         config.steps.slice(index + 1).flatMap((step) => step.mode.widthRule?.(model, step.config, layer) ?? []),

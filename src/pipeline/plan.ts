@@ -1,11 +1,11 @@
 import { join } from "node:path";
+import { exportOptions } from "../config/schema.js";
 import { EXPORTERS } from "../formats/exporters.js";
 import { type Model, sizeOf } from "../model/model.js";
 import type { ModePlan } from "../modes/mode.js";
 import { checkOrder } from "../modes/registry.js";
 import type { ModelSummary, Plan } from "../report/types.js";
 import { decodingMemory, scoringMemory } from "../runtime/memory.js";
-import { exportOptions } from "./export.js";
 import { planContext, type Setup } from "./plan-context.js";
 
 /** Node, the engine and a tokenizer, with what the collector and the allocator have not yet given back. */

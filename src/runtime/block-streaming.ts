@@ -14,6 +14,8 @@ export interface BlockJob<Report> {
   blocks: readonly Block[];
   /** The streams to carry through the blocks: the table that each starts from, and its tokens. */
   streams: readonly { embedding: Weight; batches: readonly Batch[] }[];
+  /** Runs first, unless every block is saved already. */
+  prepare?(): Promise<void>;
   /** Gets the streams at the block's input, and must leave them at its output. */
   rewrite(block: Block, streams: readonly Stream[], index: number): Promise<Rewritten<Report>>;
 }
@@ -39,6 +41,7 @@ export async function streamBlocks<Report>(
     return done;
   }
 
+  await job.prepare?.();
   let streams: Stream[] | undefined;
   while (done.length > 0 && !streams) {
     streams = await loadStreams(context, stage, done.length, job.streams);

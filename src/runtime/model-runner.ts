@@ -98,6 +98,29 @@ export class ModelRunner implements Runner {
     return { feed };
   }
 
+  /** The final norm of the stream after the last block. */
+  async normalize(hidden: Floats): Promise<Floats> {
+    const { backend, signal } = this.engine;
+    signal?.throwIfAborted();
+    const { graph, sites, weights } = this.model.head;
+    const { [HEAD_WEIGHT]: _, ...norm } = weights;
+    const feeds = { ...(await loadWeights(norm, (weight) => this.cache.read(weight))), [HIDDEN]: hidden };
+    return floatsIn(await backend.run(sliceFor(graph, [], sites[0].input), feeds), sites[0].input);
+  }
+
+  /** The head, over slices of the vocabulary, as the whole of it may be too large for memory or for one array. */
+  async project(hidden: Floats): Promise<Floats> {
+    const [normed, table] = [await this.normalize(hidden), this.model.head.weights[HEAD_WEIGHT]];
+    const logits = floats([hidden.shape[0], this.vocabSize]);
+    for (const rows of piecesOf(table)) {
+      const slice = await multiply(this.engine.backend, normed, await this.cache.read(table, rows), {
+        transposeB: true,
+      });
+      setSubmatrix(logits, slice, 0, rows[0]);
+    }
+    return logits;
+  }
+
   /** Drops the cached weights. The runner can still be used. */
   async close(): Promise<void> {
     this.cache = new WeightCache(this.cacheBytes);
@@ -143,21 +166,5 @@ export class ModelRunner implements Runner {
     keys.write(rows[0], starts, floatsIn(results, "new_keys"));
     values.write(rows[0], starts, floatsIn(results, "new_values"));
     return floatsIn(results, OUTPUT);
-  }
-
-  /** The head, over slices of the vocabulary, as the whole of it may be too large for memory or for one array. */
-  private async project(hidden: Floats): Promise<Floats> {
-    const { backend, signal } = this.engine;
-    signal?.throwIfAborted();
-    const { graph, sites, weights } = this.model.head;
-    const { [HEAD_WEIGHT]: table, ...norm } = weights;
-    const feeds = { ...(await loadWeights(norm, (weight) => this.cache.read(weight))), [HIDDEN]: hidden };
-    const normed = floatsIn(await backend.run(sliceFor(graph, [], sites[0].input), feeds), sites[0].input);
-    const logits = floats([hidden.shape[0], this.vocabSize]);
-    for (const rows of piecesOf(table)) {
-      const slice = await multiply(backend, normed, await this.cache.read(table, rows), { transposeB: true });
-      setSubmatrix(logits, slice, 0, rows[0]);
-    }
-    return logits;
   }
 }

@@ -8,23 +8,33 @@ import { floats, int64s, rowsOf } from "../tensor/tensor.js";
 import { summedCrossEntropy, summedKl } from "./losses.js";
 import type { Objective } from "./trainable-model.js";
 
-/** Predicting each next token. A sequence's last token has none, and counts for nothing. */
-export const nextToken: Objective = {
-  loss(g, logits) {
-    const labels = g.input("labels", { dtype: "int64", shape: ["tokens", 1] });
-    return summedCrossEntropy(g, logits, labels, g.input("counted", { dtype: "float32", shape: ["tokens", 1] }));
-  },
+/** Cross-entropy on the labels that `labelsOf` gives, one for each token. A label of −1 counts for nothing. */
+export function givenLabels(labelsOf: (batch: Batch) => Promise<readonly number[]>): Objective {
+  return {
+    loss(g, logits) {
+      const labels = g.input("labels", { dtype: "int64", shape: ["tokens", 1] });
+      return summedCrossEntropy(g, logits, labels, g.input("counted", { dtype: "float32", shape: ["tokens", 1] }));
+    },
 
-  async targets({ ids, length }: Batch) {
-    const shape = [ids.length, 1];
-    const labels = int64s(shape, [...ids.subarray(1), 0]);
-    const counted = floats(
-      shape,
-      Float32Array.from(ids, (_, index) => Number((index + 1) % length !== 0)),
-    );
-    return (rows) => ({ labels: rowsOf(labels, rows), counted: rowsOf(counted, rows) });
-  },
-};
+    async targets(batch) {
+      const given = await labelsOf(batch);
+      const labels = int64s(
+        [given.length, 1],
+        given.map((label) => Math.max(0, label)),
+      );
+      const counted = floats(
+        labels.shape,
+        Float32Array.from(given, (label) => Number(label >= 0)),
+      );
+      return (rows) => ({ labels: rowsOf(labels, rows), counted: rowsOf(counted, rows) });
+    },
+  };
+}
+
+/** Predicting each next token. A sequence's last token has none. */
+export const nextToken: Objective = givenLabels(async ({ ids, length }) =>
+  Array.from(ids, (_, index) => ((index + 1) % length === 0 ? -1 : ids[index + 1])),
+);
 
 /** Matching the teacher's distribution at every position. Its logits exist only inside the loss of one chunk. */
 export function teacherLogits({ backend, signal }: Engine, teacher: Model, cacheBytes: number): Objective {

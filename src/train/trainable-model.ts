@@ -89,8 +89,8 @@ export class TrainableModel {
     return sum / batch.ids.length;
   }
 
-  /** The same, adding `weight` times its gradients to the banks. */
-  async accumulate(batch: Batch, weight: number): Promise<number> {
+  /** The same, adding `weight` times its gradients to the banks. `observe` sees the gradient at each block's output. */
+  async accumulate(batch: Batch, weight: number, observe?: (block: number, gradient: Floats) => void): Promise<number> {
     const inputs: Held[] = [];
     const hidden = await this.forward(batch, inputs);
     const targets = await this.objective.targets(batch);
@@ -102,7 +102,8 @@ export class TrainableModel {
       setSubmatrix(gradient, input as Floats, rows[0], 0);
       sum += loss;
     }
-    for (const unit of [...this.blocks.values()].reverse()) {
+    for (const [block, unit] of [...this.blocks].reverse()) {
+      observe?.(block, gradient);
       const input = inputs.pop() as Held;
       const feeds = { [HIDDEN]: await input.read(), [POSITIONS]: positionsOf(batch) };
       gradient = (await unit.backward(feeds, gradient, true)).input as Floats;

@@ -5,8 +5,8 @@ import { formatJson } from "../../core/json.js";
 import { LOADER_FILE, loaderKeys } from "../../model/families/loader-keys.js";
 import { linearSets, type Model, weightsOf } from "../../model/model.js";
 import { describeEncoding } from "../../model/weight.js";
-import { byteLength, type TensorSource } from "../../tensor/tensor.js";
-import { counted, type Exporter } from "../exporter.js";
+import type { TensorSource } from "../../tensor/tensor.js";
+import { counted, type Exporter, sizeOfTensors } from "../exporter.js";
 import { writeHistory } from "../history.js";
 import { arrange, layoutNotes } from "../layout.js";
 import { copyCompanions } from "./companions.js";
@@ -42,10 +42,11 @@ export const hfExporter: Exporter = {
   plan(given, options = {}) {
     const { model, layout } = arrange(given, options);
     checkFusedSets(model);
-    const bytes = tensorGroups(model)
-      .flat()
-      .reduce((sum, [, source]) => sum + byteLength(source), 0);
-    return { layout, bytes, notes: layoutNotes("hf", given, { model, layout }, LOADER_ADVICE) };
+    return {
+      layout,
+      ...sizeOfTensors(tensorGroups(model).flat()),
+      notes: layoutNotes("hf", given, { model, layout }, LOADER_ADVICE),
+    };
   },
 
   async write(given, folder, advance, options = {}) {

@@ -1,9 +1,9 @@
 import { mkdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { formatJson } from "../../core/json.js";
+import { serializeGraph } from "../../graph/proto.js";
 import { linearSets, type Model } from "../../model/model.js";
-import { byteLength } from "../../tensor/tensor.js";
-import { counted, type Exporter } from "../exporter.js";
+import { counted, type Exporter, sizeOfTensors } from "../exporter.js";
 import { copyCompanions } from "../hf/companions.js";
 import { configOf } from "../hf/config.js";
 import { writeHistory } from "../history.js";
@@ -48,9 +48,10 @@ const GRAPH_ADVICE = "ONNX Runtime and transformers.js take the shapes from the 
 export const onnxExporter: Exporter = {
   plan(given, options = {}) {
     const { model, layout } = arrange(given, options);
-    const tensors = [...buildDecoder(model).initializers.values()];
-    const bytes = tensors.reduce((sum, source) => sum + byteLength(source), 0);
-    return { layout, bytes, notes: layoutNotes("onnx", given, { model, layout }, GRAPH_ADVICE) };
+    const { graph, initializers } = buildDecoder(model);
+    const { bytes, headerBytes } = sizeOfTensors([...initializers]);
+    const notes = layoutNotes("onnx", given, { model, layout }, GRAPH_ADVICE);
+    return { layout, bytes, headerBytes: headerBytes + serializeGraph(graph).length, notes };
   },
 
   write: async (model, folder, advance, options = {}) =>

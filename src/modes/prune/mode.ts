@@ -18,7 +18,11 @@ import { prunePart } from "./part.js";
 import { chooseOutline, surveyModel } from "./survey.js";
 import { resolveTargets } from "./targets.js";
 
-function memoryOf(model: Model, config: PruneConfig, { calibrationTokens, seqLen, memoryBudget }: PlanContext): number {
+export function memoryOf(
+  model: Model,
+  config: PruneConfig,
+  { calibrationTokens, seqLen, memoryBudget }: PlanContext,
+): number {
   const needs = model.blocks
     .flatMap(({ parts }) => parts)
     .map((part) => {

@@ -1,18 +1,18 @@
 /** Cutting one sub-block, and refitting what is left of it. */
 import { type Backend, floatsIn } from "../../backends/backend.js";
-import { RunError } from "../../core/errors.js";
-import { addToDiagonal, type DampedFactor, factorDamped } from "../../linalg/damping.js";
+import type { Cholesky } from "../../linalg/cholesky.js";
 import { multiply } from "../../linalg/multiply.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import type { Stream } from "../../runtime/stream.js";
 import { loadWeights } from "../../runtime/weight-cache.js";
-import { diagonal, takeRows, transpose } from "../../tensor/layout.js";
+import { takeRows, transpose } from "../../tensor/layout.js";
 import { type Floats, floats } from "../../tensor/tensor.js";
 import { gatherStatistics, refit, type Side, type SiteStatistics, selectInputs } from "../refit.js";
 import { independentScores, iterativeScores } from "./activation-importance.js";
 import { byScores, type Chooser, inputsOf } from "./chooser.js";
 import type { PruneConfig } from "./config.js";
 import { Draft } from "./draft.js";
+import { factorForPruning } from "./factor.js";
 import { initFfn, range, regroupKv } from "./inits.js";
 import type { Operation } from "./operations.js";
 import { surgeon } from "./surgeon.js";
@@ -98,7 +98,7 @@ class PartPruner {
   private async chooser(): Promise<Chooser> {
     if (this.config.importance !== "hessian" || !this.studentStream) return this.teacherChooser();
     const { hessian, cross } = await this.writerStatistics(this.studentStream);
-    const { factor } = await this.factor(hessian);
+    const factor = await this.factor(hessian);
     const weights = transpose(this.draft.weightOf(this.draft.writer));
     return surgeon(this.backend, factor, await refit(this.backend, hessian, factor, weights, cross as Floats));
   }
@@ -112,7 +112,7 @@ class PartPruner {
     const weight = floatsIn(teacher.weights, `${this.draft.writer}.weight`);
     if (config.importance === "hessian") {
       const { hessian } = await gatherStatistics(backend, site, teacher);
-      return surgeon(backend, (await this.factor(hessian)).factor, transpose(weight));
+      return surgeon(backend, await this.factor(hessian), transpose(weight));
     }
     const inputs = {
       batches: teacher.stream.batches.length,
@@ -133,7 +133,7 @@ class PartPruner {
       { ...draft.loaded(), stream },
       teacher,
     );
-    const { factor } = await this.factor(hessian);
+    const factor = await this.factor(hessian);
     for (const layer of draft.readers) {
       const wanted = await multiply(backend, cross as Floats, floatsIn(teacher.weights, `${layer}.weight`), {
         transposeB: true,
@@ -153,7 +153,7 @@ class PartPruner {
     const fitted = await refit(
       this.backend,
       hessian,
-      (await this.factor(hessian)).factor,
+      await this.factor(hessian),
       takeRows(wide, inputs),
       cross as Floats,
     );
@@ -186,20 +186,8 @@ class PartPruner {
     return this.statistics;
   }
 
-  private async factor(hessian: Floats): Promise<DampedFactor> {
-    const tokens = this.teacher.stream.batches.reduce((sum, { ids }) => sum + ids.length, 0);
-    // A fit overfits in proportion to its unknowns per token.
-    const damping = this.config.damping ?? Math.min(1, (0.3 * hessian.shape[0]) / tokens);
-    // Inputs that are always zero, as in a padded export, say nothing. With H = I the fit leaves the weights alone.
-    const isSilent = diagonal(hessian).every((value) => value === 0);
-    const matrix = isSilent ? floats(hessian.shape) : hessian;
-    if (isSilent) addToDiagonal(matrix, 1);
-    const damped = await factorDamped(this.backend, matrix, damping);
-    if (damped) return damped;
-    throw new RunError(
-      `The activations in ${this.operation.name} are not finite, so nothing can be fitted to them. ` +
-        "Remove that sub-block, or set prune.importance=independent prune.refit=false.",
-    );
+  private factor(hessian: Floats): Promise<Cholesky> {
+    return factorForPruning(this.backend, hessian, this.teacher.stream, this.operation.name, this.config.damping);
   }
 }
 

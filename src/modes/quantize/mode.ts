@@ -20,7 +20,7 @@ interface QuantizeState {
   formats: Record<string, IntFormat>;
 }
 
-function withFormats(model: Model, formats: QuantizeState["formats"]): Model {
+export function withFormats(model: Model, formats: QuantizeState["formats"]): Model {
   const layers = linearSets(model)
     .flat()
     .filter(({ name }) => formats[name]);
@@ -65,7 +65,7 @@ function memoryOf(model: Model, formats: QuantizeState["formats"], method: Metho
 export const quantize: Mode<QuantizeConfig, QuantizeState> = {
   name: "quantize",
   schema: quantizeSchema,
-  notFollowedBy: ["quantize", "prune"],
+  notFollowedBy: ["quantize", "prune", "puzzletron"],
 
   plan(model, config, context) {
     const { formats, notes } = assignFormats(model, config);

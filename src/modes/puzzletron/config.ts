@@ -1,0 +1,31 @@
+import { z } from "zod";
+import { constraintsSchema } from "../../search/constraints.js";
+import { METRIC_NAMES } from "./metrics.js";
+
+/** `bf16` leaves a sub-block in the model's own float type, whichever that is. */
+export const PRECISIONS = ["w4a16", "w8a16", "bf16"] as const;
+export type Precision = (typeof PRECISIONS)[number];
+
+export const puzzletronSchema = z.strictObject({
+  constraints: constraintsSchema.prefault({}),
+  search: z
+    .array(z.enum(["shape", "precision"]))
+    .min(1)
+    .optional(),
+  ffn_sizes: z.array(z.int().positive()).optional(),
+  kv_heads: z.array(z.int().positive()).optional(),
+  no_op: z.boolean().default(true),
+  precisions: z.array(z.enum(PRECISIONS)).min(1).optional(),
+  group_size: z.union([z.int().positive(), z.enum(["auto", "channel"])]).default("auto"),
+  scoring: z.enum(["estimate", "exact"]).default("estimate"),
+  metric: z.enum(METRIC_NAMES).default("kl_div"),
+  scoring_tokens: z.int().positive().default(4096),
+  checked_candidates: z.int().min(0).default(8),
+  num_solutions: z.int().positive().default(3),
+  minimal_diversity: z.int().positive().optional(),
+  batch_size: z.int().positive().default(1),
+  prefill_seq_len: z.int().positive().optional(),
+  generation_seq_len: z.int().positive().optional(),
+});
+
+export type PuzzletronConfig = z.infer<typeof puzzletronSchema>;

@@ -1,0 +1,115 @@
+/** One pass through the teacher, in which every variant is built, scored and dropped. It does not depend on the budget. */
+import { floatsIn } from "../../backends/backend.js";
+import type { Batch } from "../../data/batches.js";
+import { fingerprint } from "../../model/fingerprint.js";
+import type { Model } from "../../model/model.js";
+import { HIDDEN, OUTPUT, POSITIONS } from "../../model/sub-block.js";
+import { streamBlocks } from "../../runtime/block-streaming.js";
+import { positionsOf } from "../../runtime/stream.js";
+import { loadWeights } from "../../runtime/weight-cache.js";
+import { Random } from "../../tensor/random.js";
+import type { Floats } from "../../tensor/tensor.js";
+import type { ModeContext } from "../mode.js";
+import type { PuzzletronConfig } from "./config.js";
+import { dropGradients, type Gradients, outputGradients, summedCost } from "./estimate.js";
+import { Judge } from "./exact.js";
+import { buildVariants, type Variant, variantsOf } from "./library.js";
+import type { Slot } from "./space.js";
+
+export interface Scored extends Variant {
+  /** What it adds to the metric, alone in the teacher. Null where that is not finite. */
+  score: number | null;
+  /** The KL that it really adds, for the few estimates that are checked. */
+  exact?: number | null;
+}
+
+/** Gives the scores of each slot's variants. They are fitted on `fitting`, and scored on other batches. */
+export async function scoreLibrary(
+  model: Model,
+  slots: readonly Slot[],
+  { scoring, metric, checked_candidates }: PuzzletronConfig,
+  { fitting, scored }: Record<"fitting" | "scored", readonly Batch[]>,
+  context: ModeContext,
+): Promise<Scored[][]> {
+  const { backend, seed, memoryBudget } = context;
+  const exact = scoring === "exact";
+  const space = slots.map(({ sizes, formats }) => [sizes, [...formats]]);
+  const stage = context.namedStage(
+    "library",
+    await fingerprint(model),
+    space,
+    exact ? metric : checked_candidates,
+    fitting,
+    scored,
+    seed,
+  );
+  const every = slots.flatMap((slot, index) => variantsOf(slot).map((_, variant) => `${index} ${variant}`));
+  const checked = new Set(new Random(seed, "checked candidates").shuffled(every).slice(0, checked_candidates));
+  const tokens = scored.reduce((sum, { ids }) => sum + ids.length, 0);
+  const judge = new Judge(context, model, scored, memoryBudget / 2);
+  let gradients: Gradients | undefined;
+  let baseline: number | undefined;
+
+  const done = await streamBlocks<Scored[][]>(context, stage, {
+    title: "Scoring candidates",
+    blocks: model.blocks,
+    streams: [fitting, scored].map((batches) => ({ embedding: model.embedding, batches })),
+    async prepare() {
+      if (exact) baseline = await judge.model(model, metric);
+      else gradients = await outputGradients(context, stage, model, scored, seed, memoryBudget / 2);
+    },
+    async rewrite(block, [fitStream, stream], layer) {
+      const report: Scored[][] = [];
+      for (const [index, slot] of slots.entries()) {
+        if (slot.layer !== layer) continue;
+        const { part } = slot;
+        const teacher = { graph: part.graph, weights: await loadWeights(part.weights) };
+        const [variants, scores]: [Variant[], Scored[]] = [variantsOf(slot), []];
+        for await (const variant of buildVariants(backend, slot, { ...teacher, stream: fitStream })) {
+          const output = async (batch: number): Promise<Floats> => {
+            const hidden = await stream.hidden(batch).read();
+            const feeds = { ...variant?.weights, [HIDDEN]: hidden, [POSITIONS]: positionsOf(scored[batch]) };
+            return variant ? floatsIn(await backend.run(variant.graph, feeds), OUTPUT) : hidden;
+          };
+          let score = baseline === undefined ? 0 : (await judge.replacement(part, output, metric)) - baseline;
+          for (const batch of scored.keys()) {
+            if (!gradients) break;
+            const wanted = await stream.value(batch, teacher, OUTPUT);
+            score += (await summedCost(backend, await gradients(index, batch), await output(batch), wanted)) / tokens;
+          }
+          const checks = !exact && checked.has(`${index} ${scores.length}`);
+          scores.push({
+            ...variants[scores.length],
+            score,
+            exact: checks ? await judge.replacement(part, output, "kl_div") : undefined,
+          });
+        }
+        for (const own of [fitStream, stream]) await own.advance(teacher);
+        report.push(scores);
+      }
+      return { block, report };
+    },
+  });
+  await judge.close();
+  await dropGradients(stage, scored);
+  return done.flatMap(({ report }) => report);
+}
+
+export interface Agreement {
+  candidates: number;
+  /** The correlation of their ranks by estimate and by exact KL. */
+  spearman: number;
+  /** The median of estimate ÷ exact. */
+  ratio: number;
+}
+
+/** Null with fewer than three checked candidates. */
+export function agreementOf(scores: readonly Scored[]): Agreement | null {
+  const pairs = scores.flatMap(({ score, exact }) => (score && exact && exact > 0 ? [[score, exact]] : []));
+  const count = pairs.length;
+  if (count < 3) return null;
+  const rank = (pair: number[], side: number): number => pairs.filter((other) => other[side] < pair[side]).length;
+  const distance = pairs.reduce((sum, pair) => sum + (rank(pair, 0) - rank(pair, 1)) ** 2, 0);
+  const ratios = pairs.map(([estimate, exact]) => estimate / exact).sort((a, b) => a - b);
+  return { candidates: count, spearman: 1 - (6 * distance) / (count * (count * count - 1)), ratio: ratios[count >> 1] };
+}

@@ -1,0 +1,222 @@
+import { readdirSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { afterAll, describe, expect, it } from "vitest";
+import { openBackend } from "../../../src/backends/device.js";
+import { ConfigError, compress, inspect, restore, weightsOf } from "../../../src/index.js";
+import { METRICS, metricSums } from "../../../src/modes/puzzletron/metrics.js";
+import { agreementOf } from "../../../src/modes/puzzletron/scoring.js";
+import { InfeasibleError } from "../../../src/search/constraints.js";
+import { digestsOf, failureOf, prepareRun, watchRun } from "../../support/runs.js";
+import { scratchFolders } from "../../support/scratch.js";
+import { randomFloats } from "../../support/tiny.js";
+
+const scratch = scratchFolders();
+
+/** Three layers, of which the second's FFN adds next to nothing. */
+async function setUp(puzzletron: Record<string, unknown>, rest: Record<string, unknown> = {}) {
+  const run = await prepareRun(scratch(), {
+    config: { num_hidden_layers: 3, tie_word_embeddings: true },
+    edit(tensors) {
+      const { data } = tensors["model.layers.1.mlp.down_proj.weight"];
+      data.set(data.map((value) => 1e-4 * value));
+    },
+  });
+  const quick = { scoring_tokens: 128, checked_candidates: 0, num_solutions: 1, ffn_sizes: [32] };
+  return {
+    ...run,
+    data: { ...run.data, samples: 8 },
+    modes: ["puzzletron"],
+    puzzletron: { ...quick, ...puzzletron },
+    ...rest,
+  };
+}
+
+// biome-ignore lint/suspicious/noExplicitAny: a mode's details are untyped JSON
+const detailsOf = (report: { modes: { details: unknown }[] }): any => report.modes[0].details;
+
+describe("the search", () => {
+  it.each(["estimate", "exact"])("cuts what matters least, scored by %s", async (scoring) => {
+    const config = await setUp({ scoring, constraints: { num_params: "83.5%" } });
+    const report = await compress(config);
+    expect((await inspect(join(config.output, "hf"))).ffn).toContainEqual({ description: "none", layers: [1] });
+    expect(report.result.parameters).toBe(report.model.parameters - (3 * 32 * 64 + 32));
+    expect(detailsOf(report).solutions[0].validation_kl).toBeLessThan(1e-6);
+  });
+
+  it("meets several constraints at once, and keeps the solution that validates best", async () => {
+    const config = await setUp({ constraints: { num_params: "70%", target_num_kv_heads: 4 }, num_solutions: 3 });
+    const report = await compress(config);
+    const saved = await inspect(join(config.output, "hf"));
+    expect(saved.parameters).toBeLessThanOrEqual(0.7 * report.model.parameters);
+    expect(saved.kv_cache_bytes_per_token).toBeLessThanOrEqual(4 * 2 * 8 * 2);
+
+    const { solutions, costs } = detailsOf(report);
+    const kls: number[] = solutions.map(({ validation_kl }: { validation_kl: number }) => validation_kl);
+    expect(new Set(kls).size).toBe(3);
+    expect(solutions.map(({ kept }: { kept: boolean }) => kept)).toEqual(kls.map((kl) => kl === Math.min(...kls)));
+    expect(costs.result.num_params).toBe(saved.parameters);
+    expect([...weightsOf(await restore(config.model, join(config.output, "hf")))].length).toBeGreaterThan(10);
+  });
+
+  it("counts a tied table once, and the KV cache by the head's own size", async () => {
+    const scenario = { batch_size: 3, prefill_seq_len: 100, generation_seq_len: 20 };
+    const report = await compress(await setUp({ constraints: { target_memory: "80%" }, ...scenario }));
+    const { teacher, result } = detailsOf(report).costs;
+    expect(teacher.num_params).toBe(report.model.parameters);
+    expect(teacher.memory_mib * 2 ** 20).toBeCloseTo(report.model.weight_bytes + 120 * 3 * 2 * 6 * 8 * 2);
+    expect(result.memory_mib).toBeLessThanOrEqual(0.8 * teacher.memory_mib);
+  });
+
+  it.each([{ search: ["precision"], ffn_sizes: undefined }, { precisions: ["w4a16", "w8a16", "bf16"] }])(
+    "keeps every export's files within weights_mib, with %o",
+    async (space) => {
+      const config = await setUp({ ...space, constraints: { weights_mib: 0.09 } }, { export: ["hf", "onnx"] });
+      const report = await compress(config);
+      const [onnx] = readdirSync(join(config.output, "onnx/onnx"));
+      const sizes = ["hf/model.safetensors", `onnx/onnx/${onnx}`].map(
+        (file) => statSync(join(config.output, file)).size / 2 ** 20,
+      );
+      expect(Math.max(...sizes)).toBeLessThanOrEqual(0.09);
+      expect(Math.max(...sizes)).toBeGreaterThan(0.075);
+      expect(Object.keys((await inspect(join(config.output, "hf"))).encodings).join()).toMatch(/int[48] g32/);
+      if (space.search) expect(report.result.parameters).toBe(report.model.parameters);
+      expect((await restore(config.model, join(config.output, "hf"))).history).toHaveLength(1);
+    },
+  );
+
+  it("meets a time budget by the times that it measured, and measures them once", async () => {
+    const constraints = { target_latency_seconds: "95%", target_throughput: "110%" };
+    const config = await setUp({ constraints, prefill_seq_len: 16, generation_seq_len: 16 });
+    const first = await watchRun(config);
+    const { costs, budget } = detailsOf(first.report);
+    expect(costs.teacher.prefill_runtime_ms).toBeGreaterThan(0);
+    expect(budget.runtime_ms).toBeCloseTo(costs.teacher.runtime_ms / 1.1);
+    expect(costs.result.runtime_ms).toBeLessThanOrEqual(budget.runtime_ms);
+    expect(first.tasks).toContain("Timing shapes");
+    expect((await watchRun(config)).tasks).not.toContain("Timing shapes");
+  });
+
+  it("does not score again for a new budget, and gives what a fresh run gives", async () => {
+    const [config, fresh] = [
+      await setUp({ constraints: { num_params: "90%" } }),
+      await setUp({ constraints: { num_params: "60%" } }),
+    ];
+    expect((await watchRun(config)).tasks).toContain("Scoring candidates");
+    const { tasks } = await watchRun({ ...config, puzzletron: fresh.puzzletron });
+    expect(tasks).toContain("Pruning");
+    expect(tasks).not.toContain("Scoring candidates");
+    expect(tasks).not.toContain("Measuring gradients");
+    await compress(fresh);
+    expect(digestsOf(join(config.output, "hf"))).toEqual(digestsOf(join(fresh.output, "hf")));
+  });
+
+  it("offers only widths that a later quantize can group, and bypass can follow", async () => {
+    const later = {
+      modes: ["puzzletron", "quantize", "bypass"],
+      quantize: { group_size: 16 },
+      bypass: { training_tokens: 512 },
+    };
+    const report = await compress(await setUp({ constraints: { num_params: "60%" }, ffn_sizes: undefined }, later));
+    const sizes = detailsOf(report).scores.flatMap(({ kind, size }: { kind: string; size: number }) =>
+      kind === "ffn" ? [size] : [],
+    );
+    expect([...new Set(sizes)]).toEqual([64, 48, 32, 16, 0]);
+  });
+
+  it("estimates a small change's KL closely", async () => {
+    const space = { search: ["precision"], ffn_sizes: undefined, scoring_tokens: 900, checked_candidates: 12 };
+    const { agreement } = detailsOf(await compress(await setUp({ ...space, constraints: { weights_mib: "60%" } })));
+    expect(agreement.spearman).toBeGreaterThan(0.7);
+    expect(agreement.ratio).toBeGreaterThan(0.6);
+    expect(agreement.ratio).toBeLessThan(1.6);
+  });
+});
+
+describe("refusals, before any scoring", () => {
+  it("names the nearest budget that can be met, and that one works", async () => {
+    const config = await setUp({ constraints: { num_params: "1%" } });
+    const events: unknown[] = [];
+    const error = await failureOf(compress(config, { onProgress: (event) => events.push(event) }));
+    expect(error).toBeInstanceOf(InfeasibleError);
+    expect(JSON.stringify(events)).not.toContain("Scoring");
+    const nearest = Number(/can be met is num_params=(\d+)/.exec(error.message)?.[1]);
+    const within = (num_params: number) =>
+      compress({ ...config, puzzletron: { ...config.puzzletron, constraints: { num_params } } });
+    await expect(within(nearest - 1)).rejects.toThrow(InfeasibleError);
+    expect((await within(nearest)).result.parameters).toBe(nearest);
+  });
+
+  it.each([
+    [{}, /needs a budget/],
+    [{ constraints: { num_param: 5 } }, /num_params/],
+    [{ constraints: { num_params: "70%" }, ffn_sizes: [65] }, /ffn_sizes has 65/],
+    [{ constraints: { num_params: "70%" }, metric: "js_div" }, /scoring=exact/],
+    [{ constraints: { num_params: "70%" }, search: ["shape"], precisions: ["w4a16"] }, /search lacks precision/],
+  ])("%o", async (settings, message) => {
+    const error = await failureOf(compress(await setUp(settings)));
+    expect(error).toBeInstanceOf(ConfigError);
+    expect(error.message).toMatch(message);
+  });
+});
+
+describe("Puzzle's metrics", async () => {
+  const backend = await openBackend();
+  afterAll(() => backend.close());
+  const [tokens, width] = [8, 14];
+  const [student, teacher] = [1, 2].map((seed) => randomFloats([tokens, width], seed));
+  const actual = Int32Array.from({ length: tokens }, (_, i) => (5 * i) % width);
+
+  const sum = (values: number[]) => values.reduce((total, value) => total + value, 0);
+  const [s, t] = [student, teacher].map(({ data }) => [...data]);
+  const row = (all: number[], i: number) => all.slice(i * width, (i + 1) * width);
+  const softmax = (logits: number[]) => logits.map((x) => Math.exp(x) / sum(logits.map(Math.exp)));
+  const kl = (p: number[], q: number[]) => sum(p.map((x, i) => x * Math.log(x / q[i])));
+  const mean = (of: (p: number[], q: number[], token: number) => number) =>
+    sum([...actual].map((token, i) => of(softmax(row(t, i)), softmax(row(s, i)), token))) / tokens;
+  const misses = (q: number[], token: number, k: number) => Number(q.toSorted((a, b) => b - a).indexOf(q[token]) >= k);
+  const squared = sum(s.map((x, i) => (x - t[i]) ** 2));
+
+  it.each(
+    Object.entries({
+      kl_div: mean((p, q) => kl(p, q)),
+      js_div: mean(
+        (p, q) =>
+          sum(
+            [p, q].map((own) =>
+              kl(
+                own,
+                p.map((x, i) => (x + q[i]) / 2),
+              ),
+            ),
+          ) / 2,
+      ),
+      tv_dist: mean((p, q) => sum(p.map((x, i) => Math.abs(x - q[i]))) / 2),
+      lm_loss: mean((_, q, token) => -Math.log(q[token])),
+      one_minus_token_accuracy_top_5: mean((_, q, token) => misses(q, token, 5)),
+      one_minus_greedy_teacher_prediction_in_student_top_10: mean((p, q) => misses(q, p.indexOf(Math.max(...p)), 10)),
+      cosine_embedding_loss_hidden_states: 1 - sum(s.map((x, i) => x * t[i])) / Math.hypot(...s) / Math.hypot(...t),
+      normalized_mse_loss_logits: squared / Math.hypot(...t) ** 2,
+      mse_loss_logits: squared / s.length,
+      mae_loss_hidden_states: sum(s.map((x, i) => Math.abs(x - t[i]))) / s.length,
+    }),
+  )("%s", async (name, expected) => {
+    expect(METRICS[name].value(await metricSums(backend, name, student, teacher, actual), tokens, width)).toBeCloseTo(
+      expected,
+      5,
+    );
+  });
+});
+
+it("gives the rank correlation and the median ratio of the checked estimates", () => {
+  const checked = [
+    [1, 1],
+    [2, 8],
+    [3, 6],
+  ].map(([score, exact]) => ({ size: 1, precision: "bf16" as const, score, exact }));
+  expect(agreementOf([...checked, { size: 1, precision: "bf16", score: 9 }])).toEqual({
+    candidates: 3,
+    spearman: 0.5,
+    ratio: 0.5,
+  });
+  expect(agreementOf(checked.slice(1))).toBeNull();
+});
