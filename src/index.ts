@@ -10,4 +10,5 @@ export { FidelityGateError } from "./pipeline/gate.js";
 export { inspect } from "./pipeline/inspect.js";
 export { type GenerateOptions, type LoadedModel, type LoadOptions, load } from "./pipeline/load.js";
 export { restore } from "./pipeline/restore.js";
-export type { FidelityReport, Inspection, Plan, RunReport } from "./report/types.js";
+export { type SweepConfig, sweep } from "./pipeline/sweep.js";
+export type { FidelityReport, Inspection, Plan, RunReport, SweepReport } from "./report/types.js";

@@ -21,10 +21,10 @@ interface Selection extends Choice {
 
 /** The file with its defaults, then `values`, then the overrides, with every `${...}` resolved. Not yet validated. */
 export async function composeConfig(
-  source: { file?: string; values?: JsonObject; overrides?: readonly string[] },
+  source: { file?: string; values?: JsonObject; overrides?: readonly (string | Override)[] },
   packageConfigs: string = PACKAGE_CONFIGS,
 ): Promise<JsonObject> {
-  const overrides = (source.overrides ?? []).map(parseOverride);
+  const overrides = (source.overrides ?? []).map((given) => (typeof given === "string" ? parseOverride(given) : given));
   const folders = source.file === undefined ? [packageConfigs] : [dirname(source.file), packageConfigs];
   const roots = source.file === undefined ? [] : [await readConfigFile(source.file)];
   if (source.values) roots.push({ origin: "the given values", body: checkedCopy(source.values, "the given values") });
