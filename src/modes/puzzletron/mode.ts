@@ -69,8 +69,7 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint> = {
     const gradients = Math.min(context.memoryBudget, 4 * sizeOf(model).parameters);
     return {
       model: structureOf(model, search.blueprint(search.standIn())),
-      summary: `${search.candidates.flat().length} candidates for ${search.slots.length} sub-blocks, within ${budget.join(", ")}`,
-      notes: ["The sizes shown are of one model within the budget. The search will choose others."],
+      summary: `${search.candidates.flat().length} candidates for ${search.slots.length} sub-blocks, within ${budget.join(", ")} (sizes below are an example)`,
       calibrates: true,
       memoryBytes: gradients + memoryOf(model, pruneSchema.parse({ importance: "gradient" }), context),
     };
