@@ -9,6 +9,7 @@ const STORIES = { model: stories260K, text: "tinystories-USE.jsonl", samples: 51
 const FULL = [
   [SMOL, "modes=[prune] prune.ffn_size=1152", 0.5],
   [SMOL, "modes=[prune] prune.kv_heads=2", 0.44],
+  [SMOL, "modes=[puzzletron] puzzletron.constraints.num_params=114.7e6", 0.38],
   [STORIES, "modes=[prune,bypass] prune.ffn_size=96 bypass.training_tokens=256e3", 0.56],
   [STORIES, "modes=[prune,bypass] prune.kv_heads=3 bypass.training_tokens=256e3", 0.09],
   [STORIES, "modes=[prune,distill] prune.ffn_size=96 distill.training_tokens=1e6", 0.22],

@@ -6,7 +6,6 @@ import type { HeadSpec, SubBlock } from "../../model/sub-block.js";
 import { describeEncoding, placeholder } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
 import { batchMemory, partBytes } from "../../runtime/memory.js";
-import { BATCH_TOKENS } from "../../runtime/stream.js";
 import type { IntFormat } from "../../tensor/quantized.js";
 import { elementCount } from "../../tensor/tensor.js";
 import type { Mode, PlanContext } from "../mode.js";
@@ -14,6 +13,12 @@ import { quantizeBlock } from "./block.js";
 import { type Method, methodOf, type QuantizeConfig, quantizeSchema } from "./config.js";
 import { assignFormats, widthRule } from "./formats.js";
 import { PIECE_WEIGHTS } from "./layer.js";
+
+/**
+ * Larger than other work's, since four sites' sums come back from the engine after each batch. Larger still, and
+ * attention's scores pass the size up to which the allocator reuses memory.
+ */
+const BATCH_TOKENS = 1536;
 
 interface QuantizeState {
   /** By layer name. */
@@ -54,7 +59,10 @@ function memoryOf(model: Model, formats: QuantizeState["formats"], method: Metho
       if (streams === 0) return 3 * piece + codes;
       const inputs = Math.max(0, ...shapes.map((shape) => shape[1]));
       const activations = 4 * context.calibrationTokens * (inputs + (2 * streams - 1) * part.spec.hiddenSize);
-      const running = part.spec.kind === "head" ? 0 : 2 * partBytes(part) + batchMemory(part, context.seqLen);
+      const running =
+        part.spec.kind === "head"
+          ? 0
+          : 2 * partBytes(part) + batchMemory(part, context.seqLen, Math.max(BATCH_TOKENS, context.seqLen));
       const hessians = 4 * 4 * inputs ** 2;
       return running + hessians + 8 * piece + codes + Math.min(activations, context.memoryBudget);
     }),
