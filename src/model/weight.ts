@@ -69,7 +69,7 @@ export function placeholder(shape: Shape, encoding: Encoding): Weight {
   return { shape, encoding, read: () => Promise.reject(new TypeError("A planned weight has no values")) };
 }
 
-export function toFloats(stored: Stored): Floats {
+function toFloats(stored: Stored): Floats {
   return isQuantized(stored) ? dequantize(stored) : widen(stored);
 }
 

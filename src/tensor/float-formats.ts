@@ -3,8 +3,6 @@ import { type FloatDType, type Floats, floats, type Tensor } from "./tensor.js";
 const scratch = new Float32Array(1);
 const scratchBits = new Uint32Array(scratch.buffer);
 
-export const FLOAT16_MAX = 65504;
-
 function bfloat16Bits(value: number): number {
   scratch[0] = value;
   const bits = scratchBits[0];
