@@ -43,6 +43,8 @@ export function planRun(setup: Setup, device: string): Plan {
     const loaded = exports.reduce((sum, { format, bytes }) => sum + (format === "onnx" ? 4 * bytes : 0), 0);
     needs.push(decodingMemory(original, prompts, length, memoryBudget));
     needs.push((1 + exports.length) * scoringMemory(original, prompts, length, share) + loaded);
+    // Each model is timed with all its weights in memory, while those of the one before may not yet be collected.
+    needs.push(2 * Math.min(memoryBudget, 4 * sizeOf(original).parameters) + loaded);
   }
 
   return {
