@@ -14,6 +14,12 @@ const FULL = [
   [STORIES, "modes=[prune,bypass] prune.kv_heads=3 bypass.training_tokens=256e3", 0.09],
   [STORIES, "modes=[prune,distill] prune.ffn_size=96 distill.training_tokens=1e6", 0.22],
   [SMOL, "modes=[quantize,bypass] quantize.group_size=64 bypass.training_tokens=1e5", 0.1],
+  [SMOL, "modes=[puzzletron] puzzletron.constraints.weights_mib=120 puzzletron.precisions=[w4a16,w8a16,bf16]", 0.08],
+  [
+    STORIES,
+    "modes=[puzzletron,distill] puzzletron.constraints.target_num_kv_heads=15 distill.training_tokens=2.99e6 distill.learning_rate=6e-4",
+    0.04,
+  ],
 ];
 const SMOKE = [[{ ...STORIES, samples: 8, windows: 4 }, "modes=[prune] prune.kv_heads=3", 0.5]];
 
