@@ -22,3 +22,7 @@ export function toBatches(samples: readonly Int32Array[], maxTokens: number): Ba
   }
   return batches;
 }
+
+export function tokenCount(batches: readonly Batch[]): number {
+  return batches.reduce((sum, { ids }) => sum + ids.length, 0);
+}

@@ -1,20 +1,12 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { byteSpellings } from "../../src/demo/bpe.js";
 
 const SPECIAL_TOKENS = ["<unk>", "<s>", "</s>"];
 
 const CHAT_TEMPLATE =
   "{{ bos_token }}{% for message in messages %}[{{ message.role }}] {{ message.content }}{{ eos_token }}{% endfor %}" +
   "{% if add_generation_prompt %}[assistant] {% endif %}";
-
-/** Byte-level BPE spells a printable byte as itself, and the others as the characters from U+0100 on. */
-function byteSpellings(): string[] {
-  let next = 0x100;
-  return Array.from({ length: 256 }, (_, byte) => {
-    const printable = (byte > 0x20 && byte < 0x7f) || (byte > 0xa0 && byte !== 0xad);
-    return String.fromCharCode(printable ? byte : next++);
-  });
-}
 
 /** A tokenizer of 259 tokens: `<unk>`, `<s>`, `</s>`, then byte b as id b + 3. Every text starts with `<s>`. */
 export function writeTinyTokenizer(folder: string): void {

@@ -1,5 +1,6 @@
 import type { Backend } from "../../backends/backend.js";
 import { RunError } from "../../core/errors.js";
+import { tokenCount } from "../../data/batches.js";
 import type { Cholesky } from "../../linalg/cholesky.js";
 import { addToDiagonal, factorDamped } from "../../linalg/damping.js";
 import type { Stream } from "../../runtime/stream.js";
@@ -14,7 +15,7 @@ export async function factorForPruning(
   name: string,
   damping?: number,
 ): Promise<Cholesky> {
-  const tokens = stream.batches.reduce((sum, { ids }) => sum + ids.length, 0);
+  const tokens = tokenCount(stream.batches);
   // A fit overfits in proportion to its unknowns per token.
   const automatic = Math.min(1, (0.3 * hessian.shape[0]) / tokens);
   // Inputs that are always zero, as in a padded export, say nothing. With H = I the fit leaves the weights alone.

@@ -1,7 +1,7 @@
 /** The choices that concern the whole model, made before any block is cut: which channels, sub-blocks and layers stay. */
 import { floatsIn } from "../../backends/backend.js";
 import { startTask } from "../../core/monitor.js";
-import type { Batch } from "../../data/batches.js";
+import { type Batch, tokenCount } from "../../data/batches.js";
 import { buildGraph } from "../../graph/builder.js";
 import { blocksAndHead, type Model } from "../../model/model.js";
 import { OUTPUT, type SubBlock } from "../../model/sub-block.js";
@@ -61,7 +61,7 @@ async function channelShares(part: SubBlock, energy: readonly number[]): Promise
 export async function surveyModel(engine: Engine, model: Model, batches: readonly Batch[]): Promise<Survey> {
   const { backend } = engine;
   const { hiddenSize } = model.head.spec;
-  const tokens = batches.reduce((sum, { ids }) => sum + ids.length, 0);
+  const tokens = tokenCount(batches);
   const survey: Survey = { parts: [], energy: [], channels: new Array(hiddenSize).fill(0) };
   const advance = startTask(engine, "Ranking layers and channels", model.blocks.length + 1, "layers");
   const stream = await Stream.embed(engine, model.embedding, batches);

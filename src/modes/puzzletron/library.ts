@@ -1,5 +1,6 @@
 /** The variants of one sub-block, each fitted by itself on the teacher's stream. */
 import type { Backend } from "../../backends/backend.js";
+import { tokenCount } from "../../data/batches.js";
 import type { Cholesky } from "../../linalg/cholesky.js";
 import type { Loaded } from "../../runtime/stream.js";
 import { takeRows, transpose } from "../../tensor/layout.js";
@@ -33,7 +34,7 @@ export function variantsOf({ sizes: [full, ...smaller], formats }: Slot): Varian
 /** Gives each variant ready to run, one at a time; undefined for the no-op. */
 export async function* buildVariants(backend: Backend, slot: Slot, teacher: Side): AsyncIterable<Loaded | undefined> {
   const { part, sizes, formats } = slot;
-  const tokens = teacher.stream.batches.reduce((sum, { ids }) => sum + ids.length, 0);
+  const tokens = tokenCount(teacher.stream.batches);
   let gathered: SiteStatistics | undefined;
   const writerStatistics = async (): Promise<SiteStatistics> => {
     gathered ??= await gatherStatistics(backend, part.sites[1], teacher, teacher);

@@ -1,6 +1,6 @@
 /** One pass through the teacher, in which every variant is built, scored and dropped. It does not depend on the budget. */
 import { floatsIn } from "../../backends/backend.js";
-import type { Batch } from "../../data/batches.js";
+import { type Batch, tokenCount } from "../../data/batches.js";
 import { fingerprint } from "../../model/fingerprint.js";
 import type { Model } from "../../model/model.js";
 import { HIDDEN, OUTPUT, POSITIONS } from "../../model/sub-block.js";
@@ -45,7 +45,7 @@ export async function scoreLibrary(
   );
   const every = slots.flatMap((slot, index) => variantsOf(slot).map((_, variant) => `${index} ${variant}`));
   const checked = new Set(new Random(seed, "checked candidates").shuffled(every).slice(0, checked_candidates));
-  const tokens = scored.reduce((sum, { ids }) => sum + ids.length, 0);
+  const tokens = tokenCount(scored);
   const judge = new Judge(context, model, scored, memoryBudget / 2);
   let gradients: Gradients | undefined;
   let baseline: number | undefined;
