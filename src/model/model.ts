@@ -1,7 +1,15 @@
 import { InputError } from "../core/errors.js";
 import type { JsonObject } from "../core/json.js";
 import { elementCount, type Shape, sameShape } from "../tensor/tensor.js";
-import { type AttentionSpec, type FfnSpec, type HeadSpec, makeSubBlock, type SubBlock } from "./sub-block.js";
+import {
+  type AttentionSpec,
+  type FfnSpec,
+  type HeadSpec,
+  type LayerSpec,
+  makeSubBlock,
+  type Role,
+  type SubBlock,
+} from "./sub-block.js";
 import { type Weight, weightBytes } from "./weight.js";
 
 /** A mode that was applied: its settings, and what its `restore` needs to rebuild the structure with no data. */
@@ -54,7 +62,7 @@ export interface Model {
 
 /** A model's structure, as a family reads it from a config. */
 export interface Architecture {
-  readonly layers: readonly (readonly (AttentionSpec | FfnSpec)[])[];
+  readonly layers: readonly (readonly LayerSpec[])[];
   readonly head: HeadSpec;
   readonly tied: boolean;
   readonly contextLength: number;
@@ -96,6 +104,11 @@ export function partOf(block: Block, kind: "attention"): SubBlock<AttentionSpec>
 export function partOf(block: Block, kind: "ffn"): SubBlock<FfnSpec> | undefined;
 export function partOf(block: Block, kind: string): SubBlock | undefined {
   return block.parts.find((part) => part.spec.kind === kind);
+}
+
+/** The places in which the block has a linear replacement. */
+export function linearRoles({ parts }: Block): Role[] {
+  return parts.flatMap(({ spec }) => (spec.kind === "linear" ? [spec.role] : []));
 }
 
 /** Every weight by its name in a checkpoint. A tied head is not listed again. */

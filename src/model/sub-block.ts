@@ -30,6 +30,16 @@ export interface FfnSpec extends Normed {
   readonly bias: boolean;
 }
 
+/** The two places in a layer. */
+export const ROLES = ["attention", "ffn"] as const;
+export type Role = (typeof ROLES)[number];
+
+/** The norm and one square matrix, in the place of an attention or an FFN. */
+export interface LinearSpec extends Normed {
+  readonly kind: "linear";
+  readonly role: Role;
+}
+
 /** The final norm and the projection to logits. */
 export interface HeadSpec extends Normed {
   readonly kind: "head";
@@ -37,7 +47,22 @@ export interface HeadSpec extends Normed {
 }
 
 /** Plain data from which a sub-block's graph and its weights' shapes follow. */
-export type SubBlockSpec = AttentionSpec | FfnSpec | HeadSpec;
+export type SubBlockSpec = LayerSpec | HeadSpec;
+export type LayerSpec = AttentionSpec | FfnSpec | LinearSpec;
+
+export function roleOf(spec: SubBlockSpec): Role | "head" {
+  return spec.kind === "linear" ? spec.role : spec.kind;
+}
+
+export function linearSpec(role: Role, { hiddenSize, normEpsilon }: Normed): LinearSpec {
+  return { kind: "linear", role, hiddenSize, normEpsilon };
+}
+
+/** The modules' names are those of NVIDIA's DeciLM. */
+export const LINEAR_MODULES = {
+  attention: { norm: "input_layernorm", layer: "self_attn.linear_attn" },
+  ffn: { norm: "post_attention_layernorm", layer: "mlp.linear_mlp" },
+} as const;
 
 /** Linear layers that read one value. They share a Hessian, and servers fuse them into one product. */
 export interface Site {
@@ -57,6 +82,16 @@ export interface SubBlock<Spec extends SubBlockSpec = SubBlockSpec> {
   readonly sites: readonly Site[];
   /** By their names in the graph, which are the checkpoint's names less the block's. */
   readonly weights: Readonly<Record<string, Weight>>;
+}
+
+/** The site whose layer adds to the residual stream. */
+export function closingSite({ sites }: SubBlock): Site {
+  return sites[sites.length - 1];
+}
+
+/** The weight of `part` that a changed sub-block's weight is stored like. A new matrix goes by the closing layer. */
+export function counterpart(part: SubBlock, name: string): Weight {
+  return part.weights[name] ?? part.weights[`${closingSite(part).layers[0]}.weight`];
 }
 
 class SubBlockBuilder extends GraphBuilder {
@@ -127,6 +162,11 @@ function ffn(g: SubBlockBuilder, { width, bias }: FfnSpec): void {
   g.close("mlp.down_proj", g.op("Mul", [silu, up]), width, bias);
 }
 
+function linear(g: SubBlockBuilder, { role, hiddenSize }: LinearSpec): void {
+  const { norm, layer } = LINEAR_MODULES[role];
+  g.close(layer, g.norm(norm, g.hidden, hiddenSize), hiddenSize, false);
+}
+
 function head(g: SubBlockBuilder, { vocabSize }: HeadSpec): void {
   const [logits] = g.project("model.norm", { lm_head: vocabSize }, false);
   g.output(OUTPUT, logits, { dtype: "float32", shape: ["tokens", vocabSize] });
@@ -140,6 +180,7 @@ export function makeSubBlock<Spec extends SubBlockSpec>(
   const g = new SubBlockBuilder(spec);
   if (spec.kind === "attention") attention(g, spec);
   else if (spec.kind === "ffn") ffn(g, spec);
+  else if (spec.kind === "linear") linear(g, spec);
   else head(g, spec);
   const weights = Object.fromEntries([...g.shapes].map(([name, shape]) => [name, weightFor(name, shape)]));
   return { spec, graph: g.build(), sites: g.sites, weights };

@@ -2,7 +2,7 @@
 import { ConfigError, messageOf } from "../core/errors.js";
 import { nearest } from "../core/suggest.js";
 import { blocksAndHead, EMBEDDING_WEIGHT, type Model, weightsOf } from "../model/model.js";
-import type { SubBlock } from "../model/sub-block.js";
+import { roleOf, type SubBlock } from "../model/sub-block.js";
 
 /** Asked with a weight's name in a checkpoint, and with its sub-block if it is in one. */
 export type Learns = (name: string, part?: SubBlock) => boolean;
@@ -12,8 +12,8 @@ const inBlock = (part?: SubBlock): boolean => part !== undefined && part.spec.ki
 const KEY_SETS = new Map<string, Learns>([
   ["entire_model", () => true],
   ["entire_block", (_, part) => inBlock(part)],
-  ["subblock_attention", (_, part) => part?.spec.kind === "attention"],
-  ["subblock_ffn", (_, part) => part?.spec.kind === "ffn"],
+  ["subblock_attention", (_, part) => part !== undefined && roleOf(part.spec) === "attention"],
+  ["subblock_ffn", (_, part) => part !== undefined && roleOf(part.spec) === "ffn"],
 ]);
 
 /** Reads Puzzle's `keys_to_learn`: the name of a set, a list of exact names, or else a regular expression. */

@@ -23,6 +23,8 @@ export interface PlanContext {
   widthRule(model: Model, layer: string): WidthRule;
   /** @internal At most this much is in the weight files of any export that was asked for. Throws if one cannot hold `model`. */
   savedBytes(model: Model): number;
+  /** @internal Whether every export that was asked for can hold `model`. */
+  holds(model: Model): boolean;
 }
 
 export interface ModePlan {

@@ -5,8 +5,8 @@ import type { Monitor } from "../core/monitor.js";
 import { outlineHfModel, readFormats, readHfConfig, readHfModel } from "../formats/hf/read.js";
 import { hasWeights } from "../formats/hf/shards.js";
 import { type Location, locate } from "../formats/locate.js";
-import { isTied, kvValuesPerToken, type Model, partOf, sizeOf, weightsOf } from "../model/model.js";
-import type { AttentionSpec } from "../model/sub-block.js";
+import { isTied, kvValuesPerToken, linearRoles, type Model, partOf, sizeOf, weightsOf } from "../model/model.js";
+import type { AttentionSpec, Role } from "../model/sub-block.js";
 import { describeEncoding } from "../model/weight.js";
 import type { Inspection, PartSummary } from "../report/types.js";
 import { elementCount } from "../tensor/tensor.js";
@@ -55,6 +55,8 @@ export async function inspect(path: string, monitor: Monitor = {}): Promise<Insp
   }
   const attention = model.blocks.map((block) => partOf(block, "attention")?.spec);
   const ffn = model.blocks.map((block) => partOf(block, "ffn")?.spec);
+  const absent = (layer: number, role: Role): string =>
+    linearRoles(model.blocks[layer]).includes(role) ? "linear" : "none";
   const size = sizeOf(model);
   return {
     path,
@@ -68,8 +70,8 @@ export async function inspect(path: string, monitor: Monitor = {}): Promise<Insp
     vocab_size: model.head.spec.vocabSize,
     context_length: model.origin.contextLength,
     tied_embeddings: isTied(model),
-    attention: grouped(attention.map((spec) => (spec ? describeAttention(spec) : "none"))),
-    ffn: grouped(ffn.map((spec) => (spec ? `${spec.width} wide` : "none"))),
+    attention: grouped(attention.map((spec, layer) => (spec ? describeAttention(spec) : absent(layer, "attention")))),
+    ffn: grouped(ffn.map((spec, layer) => (spec ? `${spec.width} wide` : absent(layer, "ffn")))),
     kv_cache_bytes_per_token: 2 * kvValuesPerToken(model),
     history: model.history.map(({ mode, config }) => ({ mode, config })),
     unsupported,

@@ -1,4 +1,5 @@
 import { exportOptions, type RunConfig } from "../config/schema.js";
+import { UnsupportedError } from "../core/errors.js";
 import { EXPORTERS } from "../formats/exporters.js";
 import type { Model } from "../model/model.js";
 import type { PlanContext } from "../modes/mode.js";
@@ -21,6 +22,10 @@ export function planContext({ config, start, original, texts, memoryBudget }: Se
   const { pool, report } = texts.calibration;
   const sameStream =
     start.blocks.length === original.blocks.length && start.head.spec.hiddenSize === original.head.spec.hiddenSize;
+  const savedBytes = (model: Model): number => {
+    const plans = config.export.map((format) => EXPORTERS[format].plan(model, exportOptions(config)));
+    return Math.max(...plans.map(({ bytes, headerBytes }) => bytes + headerBytes));
+  };
   return {
     calibrationTokens: report.tokens,
     trainingTokens: pool?.reduce((sum, { length }) => sum + length, 0) ?? report.tokens,
@@ -28,9 +33,14 @@ export function planContext({ config, start, original, texts, memoryBudget }: Se
     memoryBudget,
     teacher: original,
     alignedWithTeacher: start.lineage !== undefined || sameStream,
-    savedBytes(model) {
-      const plans = config.export.map((format) => EXPORTERS[format].plan(model, exportOptions(config)));
-      return Math.max(...plans.map(({ bytes, headerBytes }) => bytes + headerBytes));
+    savedBytes,
+    holds(model) {
+      try {
+        return savedBytes(model) > 0;
+      } catch (error) {
+        if (error instanceof UnsupportedError) return false;
+        throw error;
+      }
     },
     widthRule: (model, layer) =>
       combineRules(

@@ -1,5 +1,5 @@
 import { type Block, type Model, partOf } from "../model/model.js";
-import type { SubBlock } from "../model/sub-block.js";
+import { roleOf, type SubBlock } from "../model/sub-block.js";
 import { describeEncoding, weightBytes } from "../model/weight.js";
 import type { LayerChange, LayerShape } from "./types.js";
 
@@ -8,6 +8,8 @@ function formatOf({ sites, weights }: SubBlock): string {
   return [...new Set(linear.map(({ encoding }) => describeEncoding(encoding)))].join(" + ");
 }
 
+const nameOf = (spec: SubBlock["spec"]): string => (spec.kind === "linear" ? `linear ${roleOf(spec)}` : spec.kind);
+
 function shapeOf(block: Block): LayerShape {
   const attention = partOf(block, "attention")?.spec;
   const weights = block.parts.flatMap((part) => Object.values(part.weights));
@@ -15,8 +17,8 @@ function shapeOf(block: Block): LayerShape {
     heads: attention?.heads ?? 0,
     kv_heads: attention?.kvHeads ?? 0,
     ffn_width: partOf(block, "ffn")?.spec.width ?? 0,
-    parts: block.parts.map(({ spec }) => spec.kind),
-    formats: Object.fromEntries(block.parts.map((part) => [part.spec.kind, formatOf(part)])),
+    parts: block.parts.map(({ spec }) => nameOf(spec)),
+    formats: Object.fromEntries(block.parts.map((part) => [nameOf(part.spec), formatOf(part)])),
     weight_bytes: weights.reduce((sum, weight) => sum + weightBytes(weight), 0),
   };
 }

@@ -38,10 +38,17 @@ const LATE_ATTENTION: LayerSizes[] = [{ width: 96 }, { heads: [3, 1], from: 1 },
 const SIX_HEADS: LayerSizes[] = [{ heads: [6, 3], width: 64, from: 1 }];
 const GAPS_ONLY: LayerSizes[] = [{ heads: [4, 2], width: 256 }, { width: 256 }];
 
+const REPLACED: LayerSizes[] = [
+  { linear: ["attention"], width: 128 },
+  { heads: [4, 2], linear: ["ffn"] },
+  { linear: ["attention", "ffn"] },
+];
+
 const CASES: Record<string, Case> = {
   "tapered, w4a16": { family: "Llama", sizes: TAPERED, quantize: { group_size: 64 } },
   "no attention in layer 0, asymmetric": { family: "Qwen3", sizes: LATE_ATTENTION, quantize: { symmetric: false } },
   "only a part missing": { family: "Llama", sizes: GAPS_ONLY },
+  "linear replacements, w4a16": { family: "Qwen3", sizes: REPLACED, quantize: { group_size: 64 } },
   "no attention at all": { family: "Llama", sizes: [{ width: 64 }, { width: 32 }] },
   "one layer and a hidden size of 64": {
     family: "Llama",
@@ -62,6 +69,7 @@ for (const family of Object.keys(FAMILIES) as Case["family"][]) {
 }
 const NAMES = Object.keys(CASES);
 const UNEVEN = NAMES.filter((name) => !CASES[name].stock);
+const PADDED = UNEVEN.filter((name) => CASES[name].sizes !== REPLACED);
 
 async function modelOf({ family, sizes, hidden, quantize }: Case): Promise<Model> {
   const original = await readHfModel(await writeTinyModel(scratch(), { config: FAMILIES[family] }));
@@ -98,7 +106,11 @@ describe.skipIf(unavailable)("models with changed shapes", () => {
       jobs[`onnx ${name}`] = { do: "run_onnx", file: await findModelFile(onnx), ids: IDS };
       jobs[`hf ${name}`] = { ...run, folder: hf, trust: !CASES[name].stock };
       if (CASES[name].stock) continue;
-      jobs[`padded ${name}`] = { ...run, folder: await exportTo(scratch(), "hf", model, { stockArchitecture: true }) };
+      if (PADDED.includes(name))
+        jobs[`padded ${name}`] = {
+          ...run,
+          folder: await exportTo(scratch(), "hf", model, { stockArchitecture: true }),
+        };
       jobs[`untrusted ${name}`] = { do: "run", folder: hf, ids: IDS };
       jobs[`by class ${name}`] = { do: "load_by_class", folder: hf, name: `${CASES[name].family}ForCausalLM` };
       jobs[`tokens ${name}`] = { do: "tokenize", folder: hf, text: "Hello" };
@@ -115,7 +127,7 @@ describe.skipIf(unavailable)("models with changed shapes", () => {
     expectSameModel(`hf ${name}`, name, `${stock ? "" : "Uneven"}${family}ForCausalLM`);
   });
 
-  test.each(UNEVEN)("padded, the stock class runs and generates: %s", (name) => {
+  test.each(PADDED)("padded, the stock class runs and generates: %s", (name) => {
     expectSameModel(`padded ${name}`, name, `${CASES[name].family}ForCausalLM`);
   });
 

@@ -3,7 +3,7 @@ import { openBackend } from "../../src/backends/device.js";
 import type { ExportOptions } from "../../src/formats/exporter.js";
 import { EXPORTERS, type ExportFormat } from "../../src/formats/exporters.js";
 import { assembleModel, isTied, type Model, partOf } from "../../src/model/model.js";
-import type { AttentionSpec, FfnSpec } from "../../src/model/sub-block.js";
+import { type AttentionSpec, type FfnSpec, linearSpec, type Role } from "../../src/model/sub-block.js";
 import { floatDTypeOf, weightOf } from "../../src/model/weight.js";
 import { ActivationStore } from "../../src/runtime/activations.js";
 import { ModelRunner } from "../../src/runtime/model-runner.js";
@@ -16,6 +16,7 @@ export interface LayerSizes {
   /** Query heads and KV heads. */
   heads?: [number, number];
   width?: number;
+  linear?: Role[];
   /** The layer of the original that it stands for. Default: the first. */
   from?: number;
 }
@@ -33,11 +34,12 @@ export function favourLetters({ shape, data }: Floats): void {
 
 /** A model with other sizes and new seeded weights, whose origin is still the original's, as a mode leaves it. */
 export function resized(original: Model, sizes: LayerSizes[], hiddenSize = original.head.spec.hiddenSize): Model {
-  const layers = sizes.map(({ heads, width, from = 0 }) => {
+  const layers = sizes.map(({ heads, width, linear = [], from = 0 }) => {
     const attention = partOf(original.blocks[from], "attention")?.spec as AttentionSpec;
     const ffn = partOf(original.blocks[from], "ffn")?.spec as FfnSpec;
     return [
       ...(heads ? [{ ...attention, hiddenSize, heads: heads[0], kvHeads: heads[1] }] : []),
+      ...linear.map((role) => linearSpec(role, { ...ffn, hiddenSize })),
       ...(width ? [{ ...ffn, hiddenSize, width }] : []),
     ];
   });

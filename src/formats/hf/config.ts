@@ -5,8 +5,8 @@ import type { JsonObject } from "../../core/json.js";
 import { ConfigReader } from "../../model/families/config-reader.js";
 import type { Family } from "../../model/families/family.js";
 import { familyOf } from "../../model/families/index.js";
-import { type Architecture, type Block, isTied, type Model, partOf } from "../../model/model.js";
-import type { AttentionSpec, FfnSpec } from "../../model/sub-block.js";
+import { type Architecture, type Block, isTied, linearRoles, type Model, partOf } from "../../model/model.js";
+import type { AttentionSpec, FfnSpec, Role } from "../../model/sub-block.js";
 
 /** Keys of the original's config that say nothing true of an export. */
 const STALE_KEYS = ["_name_or_path", "quantization_config", "auto_map", "transformers.js_config", "block_configs"];
@@ -94,13 +94,15 @@ export function plainConfig(model: Model, { heads, kvHeads, width }: LayerShape)
 /** In Puzzle's layout, with the query heads added. */
 function blockConfig(block: Block): JsonObject {
   const [attention, ffn] = [partOf(block, "attention")?.spec, partOf(block, "ffn")?.spec];
+  const presence = (role: Role, spec: unknown): JsonObject =>
+    linearRoles(block).includes(role) ? { no_op: false, replace_with_linear: true } : { no_op: !spec };
   return {
     attention: {
-      no_op: !attention,
+      ...presence("attention", attention),
       num_attention_heads: attention?.heads ?? null,
       num_key_value_heads: attention?.kvHeads ?? null,
     },
-    ffn: { no_op: !ffn, intermediate_size: ffn?.width ?? null },
+    ffn: { ...presence("ffn", ffn), intermediate_size: ffn?.width ?? null },
   };
 }
 

@@ -5,6 +5,8 @@ config.json has one entry for each layer in `block_configs`:
     {"attention": {"no_op": false, "num_attention_heads": 4, "num_key_value_heads": 2},
      "ffn": {"no_op": false, "intermediate_size": 256}}
 
+A part with `"replace_with_linear": true` is its norm and one square matrix.
+
 The model is the family's own, with each attention and FFN built again at its size. All arithmetic is transformers'.
 """
 
@@ -46,6 +48,27 @@ class NoFfn(nn.Module):
         return torch.zeros_like(hidden_states)
 
 
+class LinearAttention(NoAttention):
+    def __init__(self, layer_idx: int, size: int) -> None:
+        super().__init__(layer_idx)
+        self.linear_attn = nn.Linear(size, size, bias=False)
+
+    def forward(
+        self, hidden_states: torch.Tensor, past_key_values: Cache | None = None, **_: object
+    ) -> tuple[torch.Tensor, None]:
+        super().forward(hidden_states, past_key_values)
+        return self.linear_attn(hidden_states), None
+
+
+class LinearFfn(nn.Module):
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.linear_mlp = nn.Linear(size, size, bias=False)
+
+    def forward(self, hidden_states: torch.Tensor) -> torch.Tensor:
+        return self.linear_mlp(hidden_states)
+
+
 def resized(config: PretrainedConfig, sizes: dict[str, int | bool | None]) -> PretrainedConfig:
     own = copy.copy(config)
     for key, size in sizes.items():
@@ -58,12 +81,16 @@ def rebuild(layer: nn.Module, index: int, config: PretrainedConfig) -> None:
     attention, ffn = (config.block_configs[index][part] for part in ("attention", "ffn"))
     if attention["no_op"]:
         layer.input_layernorm, layer.self_attn = nn.Identity(), NoAttention(index)
+    elif attention.get("replace_with_linear"):
+        layer.self_attn = LinearAttention(index, config.hidden_size)
     else:
         layer.self_attn = type(layer.self_attn)(resized(config, attention), index)
         # The shared config is where a later choice of attention kernel is recorded.
         layer.self_attn.config = config
     if ffn["no_op"]:
         layer.post_attention_layernorm, layer.mlp = nn.Identity(), NoFfn()
+    elif ffn.get("replace_with_linear"):
+        layer.mlp = LinearFfn(config.hidden_size)
     else:
         layer.mlp = type(layer.mlp)(resized(config, ffn))
 

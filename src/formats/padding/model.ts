@@ -1,12 +1,13 @@
-import type { Model } from "../../model/model.js";
-import { type AttentionSpec, type FfnSpec, makeSubBlock, type SubBlock } from "../../model/sub-block.js";
+import { UnsupportedError } from "../../core/errors.js";
+import { linearRoles, type Model } from "../../model/model.js";
+import { type LayerSpec, makeSubBlock, type SubBlock } from "../../model/sub-block.js";
 import { type Encoding, floatDTypeOf, type Weight } from "../../model/weight.js";
 import { type Shape, sameShape } from "../../tensor/tensor.js";
 import { architectureOf, plainConfig } from "../hf/config.js";
 import { paddedShape, placeHeads } from "./shape.js";
 import { extended, spreadWeight, zeroWeight } from "./weight.js";
 
-function padPart(part: SubBlock, spec: AttentionSpec | FfnSpec): SubBlock {
+function padPart(part: SubBlock, spec: LayerSpec): SubBlock {
   const heads = part.spec.kind === "attention" && spec.kind === "attention" ? placeHeads(part.spec, spec) : undefined;
   return makeSubBlock(spec, (name, shape): Weight => {
     const weight = part.weights[name];
@@ -20,6 +21,12 @@ function padPart(part: SubBlock, spec: AttentionSpec | FfnSpec): SubBlock {
 
 /** A model that computes the same logits, and whose layers all have one shape that transformers accepts. */
 export function padModel(model: Model): Model {
+  const replaced = model.blocks.findIndex((block) => linearRoles(block).length > 0);
+  if (replaced >= 0) {
+    throw new UnsupportedError(
+      `No stock ${model.origin.family} can hold the linear replacement in layer ${replaced}. Leave stock_architecture off.`,
+    );
+  }
   const { layers } = architectureOf(model, plainConfig(model, paddedShape(model)));
   const parts = model.blocks.flatMap((block) => block.parts);
   // An absent part is stored like the same part of another layer, so that a quantized model stays quantized.

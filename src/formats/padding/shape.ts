@@ -2,7 +2,7 @@
 import { UnsupportedError } from "../../core/errors.js";
 import { formatList } from "../../core/units.js";
 import { type Model, partOf } from "../../model/model.js";
-import type { AttentionSpec, SubBlock } from "../../model/sub-block.js";
+import { type AttentionSpec, closingSite, type SubBlock } from "../../model/sub-block.js";
 import { acceptsHeads, type LayerShape, largestShape } from "../hf/config.js";
 import { groupSources, type Sources, ZERO } from "./weight.js";
 
@@ -39,9 +39,9 @@ export function placeHeads(from: AttentionSpec, to: Heads): Placement | undefine
 }
 
 /** The layer that ends a sub-block is the only one whose inputs, and so whose groups, are padded. */
-function closingLayer({ sites, weights }: SubBlock): { name: string; groupSize: number | null } {
-  const [name] = sites[sites.length - 1].layers;
-  const { encoding } = weights[`${name}.weight`];
+function closingLayer(part: SubBlock): { name: string; groupSize: number | null } {
+  const [name] = closingSite(part).layers;
+  const { encoding } = part.weights[`${name}.weight`];
   return { name, groupSize: encoding.kind === "int" ? encoding.groupSize : null };
 }
 

@@ -1,5 +1,5 @@
 import type { Architecture } from "../model.js";
-import type { AttentionSpec, FfnSpec } from "../sub-block.js";
+import { type AttentionSpec, type FfnSpec, type LayerSpec, linearSpec, type Role } from "../sub-block.js";
 import type { ConfigReader } from "./config-reader.js";
 import { GUARDED_ACTIVATION } from "./loader-keys.js";
 import { readRope } from "./rope.js";
@@ -78,9 +78,11 @@ export function describeDecoder(config: ConfigReader, traits: DecoderTraits): Ar
   const blockConfigs = config.has("block_configs") ? config.sections("block_configs", count) : [];
   const layers = Array.from({ length: count }, (_, layer) => {
     const [ownAttention, ownFfn] = blockConfigs[layer] ? readBlockConfig(blockConfigs[layer]) : [config, config];
+    const part = (own: ConfigReader, role: Role, whole: () => LayerSpec): LayerSpec[] =>
+      own.flag("no_op") ? [] : [own.flag("replace_with_linear") ? linearSpec(role, normed) : whole()];
     return [
-      ...(ownAttention.flag("no_op") ? [] : [attention(ownAttention, layer)]),
-      ...(ownFfn.flag("no_op") ? [] : [ffn(ownFfn)]),
+      ...part(ownAttention, "attention", () => attention(ownAttention, layer)),
+      ...part(ownFfn, "ffn", () => ffn(ownFfn)),
     ];
   });
   const head = { kind: "head", ...normed, vocabSize: config.size("vocab_size") } as const;
@@ -97,7 +99,7 @@ function readBlockConfig(block: ConfigReader): [attention: ConfigReader, ffn: Co
   };
   only(block, ["attention", "ffn"]);
   return [
-    only(block.section("attention"), ["no_op", "num_key_value_heads", "num_attention_heads"]),
-    only(block.section("ffn"), ["no_op", "intermediate_size"]),
+    only(block.section("attention"), ["no_op", "replace_with_linear", "num_key_value_heads", "num_attention_heads"]),
+    only(block.section("ffn"), ["no_op", "replace_with_linear", "intermediate_size"]),
   ];
 }

@@ -1,4 +1,3 @@
-import { z } from "zod";
 import { InputError } from "../../core/errors.js";
 import { fingerprint } from "../../model/fingerprint.js";
 import type { Model } from "../../model/model.js";
@@ -9,20 +8,11 @@ import type { Stream } from "../../runtime/stream.js";
 import { takeColumns } from "../../tensor/layout.js";
 import type { Floats } from "../../tensor/tensor.js";
 import { dropCheckpoints } from "../../train/loop.js";
-import { BLOCK_LOSSES } from "../../train/losses.js";
 import { keysToLearn } from "../keys-to-learn.js";
 import type { Mode, PlanContext } from "../mode.js";
-import { planTraining, requireChanged, splitTraining, trainingKeys } from "../training.js";
+import { planTraining, requireChanged, splitTraining } from "../training.js";
 import { type BlockReport, checkpointKey, trainBlock } from "./block.js";
-
-const schema = z.strictObject({
-  ...trainingKeys,
-  keys_to_learn: trainingKeys.keys_to_learn.unwrap().default("entire_block"),
-  loss: z.enum(BLOCK_LOSSES).default("vectorwise_normalized_mse_loss"),
-  inputs: z.enum(["student", "teacher"]).default("student"),
-});
-
-const DEFAULTS = { tokens: 1e5, batchTokens: 512, autoScale: 1, validations: 4 };
+import { BYPASS_DEFAULTS, type BypassConfig, bypassSchema } from "./config.js";
 
 function requireAligned(model: Model, { teacher, alignedWithTeacher }: PlanContext): void {
   if (alignedWithTeacher) return;
@@ -45,9 +35,9 @@ function teacherParts(model: Model, teacher: Model): SubBlock[][] {
   return ends.map((end, index) => teacher.blocks.slice(ends[index - 1] ?? 0, end).flatMap(({ parts }) => parts));
 }
 
-export const bypass: Mode<z.infer<typeof schema>, undefined> = {
+export const bypass: Mode<BypassConfig, undefined> = {
   name: "bypass",
-  schema,
+  schema: bypassSchema,
 
   plan(model, config, context) {
     const { teacher, seqLen, memoryBudget } = context;
@@ -58,7 +48,7 @@ export const bypass: Mode<z.infer<typeof schema>, undefined> = {
       "bypass",
       config,
       context,
-      DEFAULTS,
+      BYPASS_DEFAULTS,
     );
     const streams = 2 * 4 * (trainingSamples + validationSamples) * seqLen * teacher.head.spec.hiddenSize;
     const widest = Math.max(
@@ -80,7 +70,7 @@ export const bypass: Mode<z.infer<typeof schema>, undefined> = {
 
   async apply(model, config, context) {
     const { teacher, seed } = context;
-    const plan = planTraining("bypass", config, context, DEFAULTS);
+    const plan = planTraining("bypass", config, context, BYPASS_DEFAULTS);
     const settings = {
       ...plan,
       seed,

@@ -24,6 +24,8 @@ export const pruneSchema = z.strictObject({
   hidden_size: size.optional(),
   depth: size.optional(),
   drop_layers: z.array(z.int().min(0)).optional(),
+  linear_attention: z.array(z.int().min(0)).optional(),
+  linear_ffn: z.array(z.int().min(0)).optional(),
   attention_layers: size.optional(),
   ffn_layers: size.optional(),
   importance: z.enum(["hessian", "independent", "iterative", "gradient"]).default("hessian"),

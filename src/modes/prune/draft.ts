@@ -1,5 +1,5 @@
 import { floatsIn, type Values } from "../../backends/backend.js";
-import { makeSubBlock, type SubBlock, type SubBlockSpec } from "../../model/sub-block.js";
+import { closingSite, makeSubBlock, type Site, type SubBlock, type SubBlockSpec } from "../../model/sub-block.js";
 import { floatDTypeOf, weightOf } from "../../model/weight.js";
 import type { Loaded } from "../../runtime/stream.js";
 import { narrow, widen } from "../../tensor/float-formats.js";
@@ -22,7 +22,7 @@ export class Draft {
   ) {
     this.spec = source.spec;
     this.readers = source.sites[0].layers;
-    this.writer = source.sites[1].layers[0];
+    this.writer = closingSite(source).layers[0];
     this.values = { ...original } as Record<string, Floats>;
   }
 
@@ -91,6 +91,11 @@ export class Draft {
         ? weights[name]
         : weightOf(narrow(this.values[name], floatDTypeOf(weights[name]))),
     );
+  }
+
+  /** Where the writer reads. */
+  closingSite(): Site {
+    return closingSite(this.source);
   }
 
   /** For a stream to run as it is now. */

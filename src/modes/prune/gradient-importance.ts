@@ -9,7 +9,7 @@ import type { Batch } from "../../data/batches.js";
 import { gradientOf } from "../../graph/autodiff.js";
 import { buildGraph } from "../../graph/builder.js";
 import type { Model } from "../../model/model.js";
-import type { SubBlock } from "../../model/sub-block.js";
+import { closingSite, type SubBlock } from "../../model/sub-block.js";
 import type { Engine } from "../../runtime/stream.js";
 import { floats } from "../../tensor/tensor.js";
 import { nextToken } from "../../train/objectives.js";
@@ -26,7 +26,7 @@ const MASK_GRADIENT = buildGraph((g) =>
   g.output("sums", g.op("ReduceSum", [g.op("Mul", [g.input("weight"), g.input("gradient")]), g.int([0])])),
 );
 
-const lastLayerOf = ({ sites }: SubBlock): string => `${sites[1].layers[0]}.weight`;
+const lastLayerOf = (part: SubBlock): string => `${closingSite(part).layers[0]}.weight`;
 
 /** A channel of an FFN; a query head, and a group of them. */
 function maskSpans({ spec }: SubBlock): number[] {

@@ -1,43 +1,20 @@
 import { ConfigError } from "../../core/errors.js";
 import { hashOf } from "../../core/hash.js";
 import { toBatches } from "../../data/batches.js";
-import { type Model, sizeOf } from "../../model/model.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
-import { batchMemory, partBytes, trainingMemory } from "../../runtime/memory.js";
 import { BATCH_TOKENS } from "../../runtime/stream.js";
-import { chunkRows } from "../../train/trainable-model.js";
-import type { Mode, PlanContext } from "../mode.js";
+import type { Mode } from "../mode.js";
 import { type PruneConfig, pruneSchema } from "./config.js";
 import { describeChanges } from "./describe.js";
 import { narrowEnds } from "./ends.js";
 import { gradientImportance } from "./gradient-importance.js";
+import { pruningMemory } from "./memory.js";
 import { operationsOf } from "./operations.js";
 import { assemblePruned, fits, isKept, type Outline, outlineModel, sizesOf } from "./outline.js";
 import { prunePart } from "./part.js";
 import { chooseOutline, surveyModel } from "./survey.js";
 import { resolveTargets } from "./targets.js";
-
-export function memoryOf(
-  model: Model,
-  config: PruneConfig,
-  { calibrationTokens, seqLen, memoryBudget }: PlanContext,
-): number {
-  const needs = model.blocks
-    .flatMap(({ parts }) => parts)
-    .map((part) => {
-      const inner = part.weights[`${part.sites[1].layers[0]}.weight`].shape[1];
-      const activations = 4 * calibrationTokens * (2 * inner + 3 * part.spec.hiddenSize);
-      return 4 * partBytes(part) + batchMemory(part, seqLen) + 7 * 4 * inner ** 2 + Math.min(activations, memoryBudget);
-    });
-  if (config.importance !== "gradient") return Math.max(...needs);
-  const { vocabSize } = model.head.spec;
-  const backward = Math.max(
-    ...model.blocks.map(({ parts }) => trainingMemory(parts, 1, Math.max(seqLen, BATCH_TOKENS)).working),
-  );
-  const logits = 8 * 4 * vocabSize * Math.min(chunkRows(vocabSize), Math.max(seqLen, BATCH_TOKENS));
-  return Math.max(...needs, Math.min(memoryBudget, 6 * sizeOf(model).parameters) + backward + logits);
-}
 
 export const prune: Mode<PruneConfig, Outline> = {
   name: "prune",
@@ -49,7 +26,7 @@ export const prune: Mode<PruneConfig, Outline> = {
     if (!outline.channels && hashOf(outline.layers) === hashOf(sizesOf(model))) {
       const remedy =
         "Give a smaller prune.ffn_size, kv_heads, heads, hidden_size, depth, attention_layers or ffn_layers, " +
-        "or prune.drop_layers.";
+        "or prune.drop_layers, linear_attention or linear_ffn.";
       throw new ConfigError(["prune has nothing to cut.", ...targets.notes, remedy].join(" "));
     }
     const pruned = outlineModel(model, outline);
@@ -59,7 +36,7 @@ export const prune: Mode<PruneConfig, Outline> = {
       summary: `${changes}, by ${config.importance} importance${config.refit ? " with refitting" : ""}`,
       notes: targets.notes,
       calibrates: true,
-      memoryBytes: memoryOf(model, config, context),
+      memoryBytes: pruningMemory(model, config, context),
     };
   },
 
@@ -91,7 +68,12 @@ export const prune: Mode<PruneConfig, Outline> = {
       },
     });
     const kept = done.map(({ block }) => block.parts);
-    const layers = outline.layers.map(({ heads, kvHeads, ffn }) => ({ heads, kv_heads: kvHeads, ffn_size: ffn }));
+    const layers = outline.layers.map(({ heads, kvHeads, ffn, linear }) => ({
+      heads,
+      kv_heads: kvHeads,
+      ffn_size: ffn,
+      linear,
+    }));
     return {
       model: assemblePruned(model, outline, kept, { embedding: ends.embedding, head: ends.head }),
       state: outline,

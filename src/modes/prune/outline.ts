@@ -1,6 +1,14 @@
 /** The structure of a pruned model, as plain data. It is the mode's saved state. */
-import { HEAD_WEIGHT, isTied, layerPrefix, type Model, partOf } from "../../model/model.js";
-import { makeSubBlock, type SubBlock, type SubBlockSpec } from "../../model/sub-block.js";
+import { HEAD_WEIGHT, isTied, layerPrefix, linearRoles, type Model, partOf } from "../../model/model.js";
+import {
+  counterpart,
+  linearSpec,
+  makeSubBlock,
+  type Role,
+  roleOf,
+  type SubBlock,
+  type SubBlockSpec,
+} from "../../model/sub-block.js";
 import { placeholder } from "../../model/weight.js";
 
 /** 0 stands for a sub-block that is not there. */
@@ -8,7 +16,11 @@ export interface LayerSizes {
   readonly heads: number;
   readonly kvHeads: number;
   readonly ffn: number;
+  /** The places that hold a linear replacement; their sizes are 0. Absent when there is none. */
+  readonly linear?: readonly Role[];
 }
+
+export type Dimension = Exclude<keyof LayerSizes, "linear">;
 
 export interface Outline {
   /** For each layer of the model before. One with neither sub-block is dropped. */
@@ -20,11 +32,20 @@ export interface Outline {
 export function sizesOf(model: Model): LayerSizes[] {
   return model.blocks.map((block) => {
     const { heads = 0, kvHeads = 0 } = partOf(block, "attention")?.spec ?? {};
-    return { heads, kvHeads, ffn: partOf(block, "ffn")?.spec.width ?? 0 };
+    return withLinear({ heads, kvHeads, ffn: partOf(block, "ffn")?.spec.width ?? 0 }, linearRoles(block));
   });
 }
 
-export const isKept = ({ heads, ffn }: LayerSizes): boolean => heads > 0 || ffn > 0;
+/** The same layer with linear replacements in just these places. */
+export function withLinear({ heads, kvHeads, ffn }: LayerSizes, linear: readonly Role[]): LayerSizes {
+  return {
+    ...(linear.includes("attention") ? { heads: 0, kvHeads: 0 } : { heads, kvHeads }),
+    ffn: linear.includes("ffn") ? 0 : ffn,
+    ...(linear.length > 0 && { linear: linear.toSorted() }),
+  };
+}
+
+export const isKept = ({ heads, ffn, linear }: LayerSizes): boolean => heads > 0 || ffn > 0 || linear !== undefined;
 
 /** Whether the model has the layers and the channels that the outline speaks of. */
 export function fits({ layers, channels = [] }: Outline, { blocks, head }: Model): boolean {
@@ -34,7 +55,9 @@ export function fits({ layers, channels = [] }: Outline, { blocks, head }: Model
 /** Undefined for a sub-block that is removed. */
 export function specAfter(spec: SubBlockSpec, { layers, channels }: Outline, layer: number): SubBlockSpec | undefined {
   const hiddenSize = channels?.length ?? spec.hiddenSize;
-  const { heads, kvHeads, ffn } = layers[layer];
+  const { heads, kvHeads, ffn, linear } = layers[layer];
+  const role = linear?.find((own) => own === roleOf(spec));
+  if (role) return linearSpec(role, { ...spec, hiddenSize });
   if (spec.kind === "attention") return heads > 0 ? { ...spec, hiddenSize, heads, kvHeads } : undefined;
   return spec.kind === "ffn" && ffn > 0 ? { ...spec, hiddenSize, width: ffn } : undefined;
 }
@@ -55,8 +78,8 @@ export function assemblePruned(
 
 /** The model's structure after pruning, with no values. */
 export function outlineModel(model: Model, outline: Outline): Model {
-  const reshape = <Spec extends SubBlockSpec>({ weights }: SubBlock, spec: Spec): SubBlock<Spec> =>
-    makeSubBlock(spec, (name, shape) => placeholder(shape, weights[name].encoding));
+  const reshape = <Spec extends SubBlockSpec>(part: SubBlock, spec: Spec): SubBlock<Spec> =>
+    makeSubBlock(spec, (name, shape) => placeholder(shape, counterpart(part, name).encoding));
   const kept = model.blocks.flatMap(({ parts }, layer) => {
     const specs = parts.map(({ spec }) => specAfter(spec, outline, layer));
     return isKept(outline.layers[layer]) ? [specs.flatMap((spec, i) => (spec ? [reshape(parts[i], spec)] : []))] : [];

@@ -2,7 +2,7 @@
 import { type Backend, floatsIn } from "../../backends/backend.js";
 import type { Cholesky } from "../../linalg/cholesky.js";
 import { multiply } from "../../linalg/multiply.js";
-import type { SubBlock } from "../../model/sub-block.js";
+import { closingSite, type SubBlock } from "../../model/sub-block.js";
 import type { Stream } from "../../runtime/stream.js";
 import { loadWeights } from "../../runtime/weight-cache.js";
 import { takeRows, transpose } from "../../tensor/layout.js";
@@ -14,11 +14,12 @@ import type { PruneConfig } from "./config.js";
 import { Draft } from "./draft.js";
 import { factorForPruning } from "./factor.js";
 import { initFfn, range, regroupKv } from "./inits.js";
+import { linearDraft } from "./linear.js";
 import type { Operation } from "./operations.js";
 import { surgeon } from "./surgeon.js";
 
 class PartPruner {
-  private readonly draft: Draft;
+  private draft: Draft;
   private statistics?: SiteStatistics;
 
   constructor(
@@ -32,10 +33,13 @@ class PartPruner {
   }
 
   async run(): Promise<SubBlock> {
-    const { draft, config, studentStream } = this;
+    const { config, studentStream } = this;
     const { part, target, narrowing, disturbed, random } = this.operation;
-    if (narrowing) draft.keepChannels(narrowing.channels, narrowing.energy);
-    if (studentStream && narrowing) await this.refitReaders(studentStream);
+    if (narrowing) this.draft.keepChannels(narrowing.channels, narrowing.energy);
+    if (target.kind === "linear" && part.spec.kind !== "linear")
+      this.draft = linearDraft(part, this.draft.loaded(), target);
+    const { draft } = this;
+    if (studentStream && narrowing && target.kind !== "linear") await this.refitReaders(studentStream);
 
     const { spec } = part;
     if (
@@ -108,7 +112,7 @@ class PartPruner {
     const { backend, config, teacher } = this;
     const { part, gradientScores } = this.operation;
     if (gradientScores) return byScores(async (span) => gradientScores[span]);
-    const site = part.sites[1];
+    const site = closingSite(part);
     const weight = floatsIn(teacher.weights, `${this.draft.writer}.weight`);
     if (config.importance === "hessian") {
       const { hessian } = await gatherStatistics(backend, site, teacher);
@@ -182,7 +186,7 @@ class PartPruner {
       this.teacher = { ...this.teacher, graph, weights: await loadWeights(weights) };
     }
     const student = { ...this.draft.loaded(), stream };
-    this.statistics = await gatherStatistics(this.backend, this.operation.part.sites[1], student, this.teacher);
+    this.statistics = await gatherStatistics(this.backend, this.draft.closingSite(), student, this.teacher);
     return this.statistics;
   }
 

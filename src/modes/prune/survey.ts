@@ -126,7 +126,7 @@ export function chooseOutline(
     );
     for (const layer of candidates) if (!kept.includes(layer)) layers[layer] = { ...layers[layer], ...removed };
   };
-  thin(keep.layers, isKept, { heads: 0, kvHeads: 0, ffn: 0 });
+  thin(keep.layers, isKept, { heads: 0, kvHeads: 0, ffn: 0, linear: undefined });
   thin(keep.attention, ({ heads }) => heads > 0, { heads: 0, kvHeads: 0 }, "attention");
   thin(keep.ffn, ({ ffn }) => ffn > 0, { ffn: 0 }, "ffn");
 

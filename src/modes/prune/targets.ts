@@ -6,7 +6,8 @@ import type { AttentionSpec } from "../../model/sub-block.js";
 import type { PlanContext } from "../mode.js";
 import { combineRules, type WidthRule } from "../width-rule.js";
 import type { PruneConfig, Size } from "./config.js";
-import { isKept, type LayerSizes, sizesOf } from "./outline.js";
+import { linearPlaces } from "./linear.js";
+import { type Dimension, isKept, type LayerSizes, sizesOf, withLinear } from "./outline.js";
 
 export interface Targets {
   layers: LayerSizes[];
@@ -132,7 +133,7 @@ export function resolveTargets(model: Model, config: PruneConfig, context: Pick<
     throw new InputError(`${formatList(quantized)} are quantized. Prune the unquantized model, and quantize after.`);
   const notes = new Set<string>();
   const current = sizesOf(model);
-  const of = (key: keyof LayerSizes): number[] => current.map((sizes) => sizes[key]);
+  const of = (key: Dimension): number[] => current.map((sizes) => sizes[key]);
   const ffn = wishes("ffn_size", config.ffn_size, of("ffn"));
   const heads = wishes("heads", config.heads, of("heads"));
   const kvHeads = wishes("kv_heads", config.kv_heads, of("kvHeads"), config.kv_init === "Degrouping");
@@ -141,6 +142,7 @@ export function resolveTargets(model: Model, config: PruneConfig, context: Pick<
   if (outside !== undefined)
     throw new ConfigError(`prune.drop_layers has ${outside}. The layers are 0 to ${current.length - 1}.`);
 
+  const replaced = linearPlaces(model, config);
   const layers = model.blocks.map((block, layer): LayerSizes => {
     const sizes = { heads: 0, kvHeads: 0, ffn: 0 };
     if (dropped.includes(layer)) return sizes;
@@ -161,7 +163,7 @@ export function resolveTargets(model: Model, config: PruneConfig, context: Pick<
       const choice = { key: "ffn_size", wanted: ffn[layer] ?? width, current: width, ...limits };
       sizes.ffn = choose({ ...choice, rule: { ...rule(part.sites[1].layers[0]), unit: 1 } }, notes);
     }
-    return sizes;
+    return withLinear(sizes, replaced[layer]);
   });
   const left = layers.filter(isKept).length;
   if (left === 0) throw new ConfigError("This would prune every layer away. Keep at least one.");
@@ -169,7 +171,7 @@ export function resolveTargets(model: Model, config: PruneConfig, context: Pick<
   const count = (key: string, wanted: Size | undefined, total: number, most: number): number | undefined =>
     wanted === undefined ? undefined : choose({ key, wanted, current: total, possible: upTo(most) }, notes);
   const depth = count("depth", config.depth, current.length, left);
-  const subBlocks = (key: "attention_layers" | "ffn_layers", size: keyof LayerSizes): number | undefined =>
+  const subBlocks = (key: "attention_layers" | "ffn_layers", size: Dimension): number | undefined =>
     count(
       key,
       config[key],

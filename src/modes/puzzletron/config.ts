@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { constraintsSchema } from "../../search/constraints.js";
+import { bypassSchema } from "../bypass/config.js";
 import { METRIC_NAMES } from "./metrics.js";
 
 /** `bf16` leaves a sub-block in the model's own float type, whichever that is. */
@@ -15,6 +16,8 @@ export const puzzletronSchema = z.strictObject({
   ffn_sizes: z.array(z.int().positive()).optional(),
   kv_heads: z.array(z.int().positive()).optional(),
   no_op: z.boolean().default(true),
+  linear: z.boolean().default(true),
+  bypass: z.preprocess((value) => (value === true ? {} : value || undefined), bypassSchema.optional()),
   precisions: z.array(z.enum(PRECISIONS)).min(1).optional(),
   group_size: z.union([z.int().positive(), z.enum(["auto", "channel"])]).default("auto"),
   scoring: z.enum(["estimate", "exact"]).default("estimate"),

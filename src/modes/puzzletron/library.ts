@@ -2,23 +2,24 @@
 import type { Backend } from "../../backends/backend.js";
 import { tokenCount } from "../../data/batches.js";
 import type { Cholesky } from "../../linalg/cholesky.js";
-import type { Loaded } from "../../runtime/stream.js";
+import { closingSite, linearSpec, type Role, roleOf, type SubBlock } from "../../model/sub-block.js";
+import { weightOf } from "../../model/weight.js";
 import { takeRows, transpose } from "../../tensor/layout.js";
-import { dequantize } from "../../tensor/quantized.js";
 import type { Floats } from "../../tensor/tensor.js";
 import { inputsOf } from "../prune/chooser.js";
 import { Draft } from "../prune/draft.js";
 import { factorForPruning } from "../prune/factor.js";
+import { linearDraft } from "../prune/linear.js";
 import { surgeon } from "../prune/surgeon.js";
 import { methodOf, quantizeSchema } from "../quantize/config.js";
 import { prepareSolver, quantizeLayer, type Solver } from "../quantize/layer.js";
 import { gatherStatistics, refit, type Side, type SiteStatistics, selectInputs } from "../refit.js";
 import type { Precision } from "./config.js";
-import { type Slot, sizeOfPart } from "./space.js";
+import { type Size, type Slot, sizeOfPart } from "./space.js";
 
 /** A smaller size in floats, or the full size at a lower precision. */
 export interface Variant {
-  size: number;
+  size: Size;
   precision: Precision;
 }
 
@@ -31,36 +32,57 @@ export function variantsOf({ sizes: [full, ...smaller], formats }: Slot): Varian
   ];
 }
 
-/** Gives each variant ready to run, one at a time; undefined for the no-op. */
-export async function* buildVariants(backend: Backend, slot: Slot, teacher: Side): AsyncIterable<Loaded | undefined> {
+/** Gives each variant, one at a time; undefined for the no-op. */
+export async function* buildVariants(backend: Backend, slot: Slot, teacher: Side): AsyncIterable<SubBlock | undefined> {
   const { part, sizes, formats } = slot;
   const tokens = tokenCount(teacher.stream.batches);
   let gathered: SiteStatistics | undefined;
   const writerStatistics = async (): Promise<SiteStatistics> => {
-    gathered ??= await gatherStatistics(backend, part.sites[1], teacher, teacher);
+    gathered ??= await gatherStatistics(backend, closingSite(part), teacher, teacher);
     return gathered;
   };
-  const smaller = sizes.slice(1).filter(Boolean);
+  const smaller = sizes
+    .slice(1)
+    .filter((size) => size !== "linear")
+    .filter(Boolean);
   if (smaller.length > 0) yield* pruned(backend, slot, smaller, teacher, await writerStatistics());
+  if (sizes.indexOf("linear") > 0) yield await replaced(backend, slot, teacher);
   if (sizes.includes(0)) yield undefined;
 
   const quantizing = [...formats].filter(([precision]) => precision !== "bf16");
   if (quantizing.length === 0) return;
   // Alone in the teacher there is nothing to refit, and the sweeps would change little of a ranking.
   const method = { ...methodOf(quantizeSchema.parse({}), tokens), refit: false, sweeps: 0 };
-  const hessians = [await gatherStatistics(backend, part.sites[0], teacher), await writerStatistics()];
   const solvers: (Solver | undefined)[] = [];
-  for (const { hessian } of hessians) solvers.push(await prepareSolver(backend, { hessian }, false, method));
+  for (const site of part.sites) {
+    const { hessian } = site.residual ? await writerStatistics() : await gatherStatistics(backend, site, teacher);
+    solvers.push(await prepareSolver(backend, { hessian }, false, method));
+  }
   for (const [, own] of quantizing) {
-    const weights = { ...teacher.weights };
+    const weights = { ...part.weights };
     for (const [site, { layers }] of part.sites.entries()) {
       for (const layer of layers) {
         const name = `${layer}.weight`;
-        weights[name] = dequantize(await quantizeLayer(backend, part.weights[name], own[layer], method, solvers[site]));
+        weights[name] = weightOf(await quantizeLayer(backend, part.weights[name], own[layer], method, solvers[site]));
       }
     }
-    yield { graph: part.graph, weights };
+    yield { ...part, weights };
   }
+}
+
+async function replaced(backend: Backend, { part, prefix }: Slot, teacher: Side): Promise<SubBlock> {
+  const draft = linearDraft(part, teacher, linearSpec(roleOf(part.spec) as Role, part.spec));
+  const { stream } = teacher;
+  const { hessian, cross } = await gatherStatistics(
+    backend,
+    draft.closingSite(),
+    { ...draft.loaded(), stream },
+    teacher,
+  );
+  const factor = await factorForPruning(backend, hessian, stream, prefix + part.spec.kind);
+  const fitted = await refit(backend, hessian, factor, draft.weightOf(draft.writer), cross as Floats);
+  draft.set(`${draft.writer}.weight`, transpose(fitted));
+  return draft.build();
 }
 
 /** The sizes fall, so one run of the surgeon passes through them all, and each keeps a subset of the one before. */
@@ -70,14 +92,15 @@ async function* pruned(
   sizes: readonly number[],
   teacher: Side,
   statistics: SiteStatistics,
-): AsyncIterable<Loaded> {
+): AsyncIterable<SubBlock> {
   const factorOf = (hessian: Floats): Promise<Cholesky> =>
     factorForPruning(backend, hessian, teacher.stream, prefix + part.spec.kind);
   const source = new Draft(part, teacher.weights);
   const weights = transpose(source.weightOf(source.writer));
-  const span = weights.shape[0] / sizeOfPart(part);
+  const full = Number(sizeOfPart(part));
+  const span = weights.shape[0] / full;
   const choose = await surgeon(backend, await factorOf(statistics.hessian), weights);
-  let units = Array.from({ length: sizeOfPart(part) }, (_, unit) => unit);
+  let units = Array.from({ length: full }, (_, unit) => unit);
   for (const size of sizes) {
     const removed = new Set(await choose({ span, units, count: units.length - size }));
     units = units.filter((unit) => !removed.has(unit));
@@ -88,6 +111,6 @@ async function* pruned(
     draft.setKvHeads(units.map((unit) => [unit]));
     const fitted = await refit(backend, hessian, await factorOf(hessian), takeRows(weights, inputs), cross as Floats);
     draft.set(`${draft.writer}.weight`, transpose(fitted));
-    yield draft.loaded();
+    yield draft.build();
   }
 }

@@ -3,19 +3,21 @@ import { hashOf } from "../../core/hash.js";
 import { note, startTask } from "../../core/monitor.js";
 import { toBatches } from "../../data/batches.js";
 import { fingerprint } from "../../model/fingerprint.js";
-import { type Model, sizeOf } from "../../model/model.js";
+import type { Model } from "../../model/model.js";
+import { roleOf } from "../../model/sub-block.js";
+import { partBytes } from "../../runtime/memory.js";
 import { BATCH_TOKENS } from "../../runtime/stream.js";
 import { givenConstraints, isTimed } from "../../search/constraints.js";
 import { timeEnds, timePart } from "../../search/latency.js";
+import { bypass } from "../bypass/mode.js";
 import type { Mode, ModeContext, PlanContext } from "../mode.js";
-import { pruneSchema } from "../prune/config.js";
-import { memoryOf } from "../prune/mode.js";
+import { pruningMemory } from "../prune/memory.js";
 import { type PuzzletronConfig, puzzletronSchema } from "./config.js";
 import { Judge } from "./exact.js";
 import { type Blueprint, realize, structureOf } from "./realize.js";
 import { agreementOf, type Scored, scoreLibrary } from "./scoring.js";
 import { Search, scenarioOf, type Timings } from "./search.js";
-import type { Candidate, Slot } from "./space.js";
+import type { Candidate, Size, Slot } from "./space.js";
 
 /** How many samples score the candidates, and as many again validate the solutions. Neither kind is fitted on. */
 function heldOutCount({ scoring_tokens }: PuzzletronConfig, { trainingTokens, seqLen }: PlanContext): number {
@@ -45,12 +47,13 @@ async function measure(model: Model, config: PuzzletronConfig, context: ModeCont
 }
 
 /** The errors of cutting and of rounding are taken to add up, the second in proportion to the weights that are left. */
-function scoreOf({ size, precision }: Candidate, { sizes: [full] }: Slot, scored: readonly Scored[]): number {
-  const alone = (own: number, at: string): number => {
+function scoreOf({ size, precision, part }: Candidate, slot: Slot, scored: readonly Scored[]): number {
+  const alone = (own: Size, at: string): number => {
     const variant = scored.find((other) => other.size === own && other.precision === at);
     return variant ? (variant.score ?? Number.NaN) : 0;
   };
-  return alone(size, "bf16") + (size / full) * alone(full, precision);
+  const left = part ? partBytes(part) / partBytes(slot.part) : 0;
+  return alone(size, "bf16") + left * alone(slot.sizes[0], precision);
 }
 
 export const puzzletron: Mode<PuzzletronConfig, Blueprint> = {
@@ -66,12 +69,14 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint> = {
     heldOutCount(config, context);
     const search = new Search(model, config, context);
     const budget = givenConstraints(config.constraints).map((pair) => pair.join(" "));
-    const gradients = Math.min(context.memoryBudget, 4 * sizeOf(model).parameters);
+    const example = structureOf(model, search.blueprint(search.standIn()));
+    const training = config.bypass && bypass.plan?.(example, config.bypass, context);
+    const candidates = `${search.candidates.flat().length} ${training ? "bypass-trained " : ""}candidates`;
     return {
-      model: structureOf(model, search.blueprint(search.standIn())),
-      summary: `${search.candidates.flat().length} candidates for ${search.slots.length} sub-blocks, within ${budget.join(", ")} (sizes below are an example)`,
+      model: example,
+      summary: `${candidates} for ${search.slots.length} sub-blocks, within ${budget.join(", ")} (sizes below are an example)`,
       calibrates: true,
-      memoryBytes: gradients + memoryOf(model, pruneSchema.parse({ importance: "gradient" }), context),
+      memoryBytes: Math.max(pruningMemory(model, { importance: "gradient" }, context), training?.memoryBytes ?? 0),
     };
   },
 
@@ -90,7 +95,15 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint> = {
       toBatches(own, BATCH_TOKENS),
     );
 
-    const library = await scoreLibrary(model, slots, config, { fitting, scored }, context);
+    const rest = pool.slice(0, -2 * count);
+    const within: ModeContext = {
+      ...context,
+      trainingTokens: rest.reduce((sum, { length }) => sum + length, 0),
+      calibration: async () => samples,
+      training: async () => rest,
+    };
+
+    const library = await scoreLibrary(model, slots, config, { fitting, scored }, within);
     const scores = candidates.map((own, slot) =>
       own.map((candidate) => scoreOf(candidate, slots[slot], library[slot])),
     );
@@ -100,7 +113,7 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint> = {
     const results: { model: Model; blueprint: Blueprint; kl: number }[] = [];
     for (const solution of solutions) {
       const blueprint = search.blueprint(solution);
-      const built = await realize(model, blueprint, { ...context, calibration: async () => samples });
+      const built = await realize(model, blueprint, config.bypass, within);
       const stage = context.namedStage("validation", await fingerprint(model), await fingerprint(built), validation);
       const kl = (await stage.remember("kl", () => judge.model(built, "kl_div"))) ?? Number.POSITIVE_INFINITY;
       results.push({ model: built, blueprint, kl });
@@ -122,8 +135,8 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint> = {
       scores: slots.flatMap(({ layer, part }, slot) =>
         candidates[slot].map(({ size, precision }, i) => ({
           layer,
-          kind: part.spec.kind,
-          size,
+          kind: roleOf(part.spec),
+          ...(size === "linear" ? { size: 0, linear: true } : { size }),
           precision,
           score: scores[slot][i],
         })),

@@ -1,14 +1,18 @@
-/** From a candidate for each slot to a model: prune and quantize do the work, refitting along the student's stream. */
+/** From a candidate for each slot to a model: prune, quantize and bypass do the work, refitting along the student's stream. */
 import { hashOf } from "../../core/hash.js";
 import { fingerprint } from "../../model/fingerprint.js";
 import { layerPrefix, linearSets, type Model } from "../../model/model.js";
+import type { Role } from "../../model/sub-block.js";
 import type { IntFormat } from "../../tensor/quantized.js";
+import type { BypassConfig } from "../bypass/config.js";
+import { bypass } from "../bypass/mode.js";
 import type { Mode, ModeContext } from "../mode.js";
 import { pruneSchema } from "../prune/config.js";
 import { prune } from "../prune/mode.js";
-import { isKept, type Outline, outlineModel, sizesOf } from "../prune/outline.js";
+import { isKept, type LayerSizes, type Outline, outlineModel, sizesOf, withLinear } from "../prune/outline.js";
 import { quantizeSchema } from "../quantize/config.js";
-import { quantize, withFormats } from "../quantize/mode.js";
+import { withFormats } from "../quantize/formats.js";
+import { quantize } from "../quantize/mode.js";
 import type { Candidate, Slot } from "./space.js";
 
 /** The structure of a solution. It is the mode's saved state. */
@@ -19,16 +23,18 @@ export interface Blueprint {
 }
 
 export function blueprintOf(model: Model, slots: readonly Slot[], chosen: readonly Candidate[]): Blueprint {
-  const layers = model.blocks.map(() => ({ heads: 0, kvHeads: 0, ffn: 0 }));
+  const layers = model.blocks.map((): LayerSizes => ({ heads: 0, kvHeads: 0, ffn: 0 }));
   for (const [index, { layer }] of slots.entries()) {
-    const spec = chosen[index].part?.spec;
-    if (spec?.kind === "attention") Object.assign(layers[layer], { heads: spec.heads, kvHeads: spec.kvHeads });
-    if (spec?.kind === "ffn") layers[layer].ffn = spec.width;
+    const [spec, sizes] = [chosen[index].part?.spec, layers[layer]];
+    if (spec?.kind === "attention") layers[layer] = { ...sizes, heads: spec.heads, kvHeads: spec.kvHeads };
+    if (spec?.kind === "ffn") layers[layer] = { ...sizes, ffn: spec.width };
+    if (spec?.kind === "linear") layers[layer] = withLinear(sizes, [...(sizes.linear ?? []), spec.role]);
   }
   const formats = slots.flatMap((slot, index) => {
     const prefix = layerPrefix(layers.slice(0, slot.layer).filter(isKept).length);
-    const own = chosen[index].part ? slot.formats.get(chosen[index].precision) : undefined;
-    return Object.entries(own ?? {}).map(([name, format]) => [prefix + name, format]);
+    const { part, precision } = chosen[index];
+    const own = Object.entries(slot.formats.get(precision) ?? {});
+    return own.filter(([name]) => part?.weights[`${name}.weight`]).map(([name, format]) => [prefix + name, format]);
   });
   return { outline: { layers }, formats: Object.fromEntries(formats) };
 }
@@ -50,18 +56,32 @@ async function runWithin<Config, State>(
   return (await mode.apply(model, config, { ...context, openStage })).model;
 }
 
+/** With `training`, the blocks are then trained in their new company, as the candidates were alone. */
 export async function realize(
   model: Model,
-  { outline: { layers }, formats }: Blueprint,
+  { outline, formats }: Blueprint,
+  training: BypassConfig | undefined,
   context: ModeContext,
 ): Promise<Model> {
-  let result = model;
-  if (hashOf(layers) !== hashOf(sizesOf(model))) {
-    const sizes = { ffn_size: layers.map(({ ffn }) => ffn), kv_heads: layers.map(({ kvHeads }) => kvHeads) };
-    result = await runWithin(prune, result, pruneSchema.parse(sizes), context);
-  }
-  if (Object.keys(formats).length === 0) return result;
-  const names = linearSets(result)
+  const built = await quantized(await reshaped(model, outline, context), formats, context);
+  return training && built !== model ? runWithin(bypass, built, training, context) : built;
+}
+
+async function reshaped(model: Model, { layers }: Outline, context: ModeContext): Promise<Model> {
+  if (hashOf(layers) === hashOf(sizesOf(model))) return model;
+  const replaced = (role: Role): number[] => [...layers.keys()].filter((layer) => layers[layer].linear?.includes(role));
+  const config = pruneSchema.parse({
+    ffn_size: layers.map(({ ffn }) => ffn),
+    kv_heads: layers.map(({ kvHeads }) => kvHeads),
+    linear_attention: replaced("attention"),
+    linear_ffn: replaced("ffn"),
+  });
+  return runWithin(prune, model, config, context);
+}
+
+async function quantized(model: Model, formats: Blueprint["formats"], context: ModeContext): Promise<Model> {
+  if (Object.keys(formats).length === 0) return model;
+  const names = linearSets(model)
     .flat()
     .map(({ name }) => name);
   const overrides = Object.entries(formats).map(([name, { bits, groupSize }]) => [
@@ -72,5 +92,5 @@ export async function realize(
     ignore: names.filter((name) => !formats[name]),
     overrides: Object.fromEntries(overrides),
   });
-  return runWithin(quantize, result, config, context);
+  return runWithin(quantize, model, config, context);
 }

@@ -15,6 +15,7 @@ import { dropGradients, type Gradients, outputGradients, summedCost } from "./es
 import { Judge } from "./exact.js";
 import { buildVariants, type Variant, variantsOf } from "./library.js";
 import type { Slot } from "./space.js";
+import { coachFor } from "./trained.js";
 
 export interface Scored extends Variant {
   /** What it adds to the metric, alone in the teacher. Null where that is not finite. */
@@ -27,13 +28,14 @@ export interface Scored extends Variant {
 export async function scoreLibrary(
   model: Model,
   slots: readonly Slot[],
-  { scoring, metric, checked_candidates }: PuzzletronConfig,
+  { scoring, metric, checked_candidates, bypass }: PuzzletronConfig,
   { fitting, scored }: Record<"fitting" | "scored", readonly Batch[]>,
   context: ModeContext,
 ): Promise<Scored[][]> {
   const { backend, seed, memoryBudget } = context;
   const exact = scoring === "exact";
   const space = slots.map(({ sizes, formats }) => [sizes, [...formats]]);
+  const coach = bypass && (await coachFor(model, bypass, context));
   const stage = context.namedStage(
     "library",
     await fingerprint(model),
@@ -42,6 +44,7 @@ export async function scoreLibrary(
     fitting,
     scored,
     seed,
+    ...(coach ? [bypass, coach.batches] : []),
   );
   const every = slots.flatMap((slot, index) => variantsOf(slot).map((_, variant) => `${index} ${variant}`));
   const checked = new Set(new Random(seed, "checked candidates").shuffled(every).slice(0, checked_candidates));
@@ -53,19 +56,27 @@ export async function scoreLibrary(
   const done = await streamBlocks<Scored[][]>(context, stage, {
     title: "Scoring candidates",
     blocks: model.blocks,
-    streams: [fitting, scored].map((batches) => ({ embedding: model.embedding, batches })),
+    streams: [fitting, scored, ...(coach ? [coach.batches] : [])].map((batches) => ({
+      embedding: model.embedding,
+      batches,
+    })),
     async prepare() {
       if (exact) baseline = await judge.model(model, metric);
       else gradients = await outputGradients(context, stage, model, scored, seed, memoryBudget / 2);
     },
-    async rewrite(block, [fitStream, stream], layer) {
+    async rewrite(block, streams, layer) {
+      const [fitStream, stream, trainingStream] = streams;
       const report: Scored[][] = [];
       for (const [index, slot] of slots.entries()) {
         if (slot.layer !== layer) continue;
         const { part } = slot;
         const teacher = { graph: part.graph, weights: await loadWeights(part.weights) };
         const [variants, scores]: [Variant[], Scored[]] = [variantsOf(slot), []];
-        for await (const variant of buildVariants(backend, slot, { ...teacher, stream: fitStream })) {
+        for await (let built of buildVariants(backend, slot, { ...teacher, stream: fitStream })) {
+          const id = `${index} ${scores.length}`;
+          if (built && coach)
+            built = await coach.train(built, slot, { ...teacher, stream: trainingStream }, stage, every.indexOf(id));
+          const variant = built && { graph: built.graph, weights: await loadWeights(built.weights) };
           const output = async (batch: number): Promise<Floats> => {
             const hidden = await stream.hidden(batch).read();
             const feeds = { ...variant?.weights, [HIDDEN]: hidden, [POSITIONS]: positionsOf(scored[batch]) };
@@ -77,14 +88,14 @@ export async function scoreLibrary(
             const wanted = await stream.value(batch, teacher, OUTPUT);
             score += (await summedCost(backend, await gradients(index, batch), await output(batch), wanted)) / tokens;
           }
-          const checks = !exact && checked.has(`${index} ${scores.length}`);
+          const checks = !exact && checked.has(id);
           scores.push({
             ...variants[scores.length],
             score,
             exact: checks ? await judge.replacement(part, output, "kl_div") : undefined,
           });
         }
-        for (const own of [fitStream, stream]) await own.advance(teacher);
+        for (const own of streams) await own.advance(teacher);
         report.push(scores);
       }
       return { block, report };

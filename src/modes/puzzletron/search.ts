@@ -65,7 +65,7 @@ export class Search {
   constructor(
     private readonly model: Model,
     private readonly config: PuzzletronConfig,
-    private readonly context: Pick<PlanContext, "widthRule" | "savedBytes">,
+    private readonly context: Pick<PlanContext, "widthRule" | "savedBytes" | "holds">,
     timings?: Timings,
   ) {
     const given = givenConstraints(config.constraints);

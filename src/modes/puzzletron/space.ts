@@ -1,7 +1,18 @@
 /** What each sub-block may become. It follows from shapes alone. */
 import { ConfigError, InputError } from "../../core/errors.js";
 import { linearSets, type Model } from "../../model/model.js";
-import { makeSubBlock, type SubBlock, type SubBlockSpec } from "../../model/sub-block.js";
+import {
+  closingSite,
+  counterpart,
+  LINEAR_MODULES,
+  linearSpec,
+  makeSubBlock,
+  ROLES,
+  type Role,
+  roleOf,
+  type SubBlock,
+  type SubBlockSpec,
+} from "../../model/sub-block.js";
 import { placeholder } from "../../model/weight.js";
 import type { IntFormat } from "../../tensor/quantized.js";
 import type { PlanContext } from "../mode.js";
@@ -14,30 +25,54 @@ export interface Slot {
   readonly layer: number;
   readonly prefix: string;
   readonly part: SubBlock;
-  /** FFN widths or KV-head counts, falling from the teacher's own. 0 is the no-op. */
-  readonly sizes: readonly number[];
-  /** For each precision, the format of each linear layer that it quantizes. */
+  /** The teacher's own first, and the others falling. 0 is the no-op. */
+  readonly sizes: readonly Size[];
+  /** For each precision, the format of each linear layer that it quantizes, in any candidate. */
   readonly formats: ReadonlyMap<Precision, Readonly<Record<string, IntFormat>>>;
 }
 
+/** An FFN's width, a count of KV heads, or the linear replacement. */
+export type Size = number | "linear";
+
 export interface Candidate {
-  readonly size: number;
+  readonly size: Size;
   readonly precision: Precision;
   /** With no values. Undefined for the no-op. */
   readonly part?: SubBlock;
 }
 
+export type SpaceContext = Pick<PlanContext, "widthRule" | "holds">;
+
 /** By default, FFN widths go in eighths. */
 const FFN_STEPS = 8;
 
-export function sizeOfPart({ spec }: SubBlock): number {
-  return spec.kind === "attention" ? spec.kvHeads : spec.kind === "ffn" ? spec.width : 0;
+export function sizeOfPart({ spec }: SubBlock): Size {
+  return spec.kind === "attention" ? spec.kvHeads : spec.kind === "ffn" ? spec.width : "linear";
 }
 
 /** KV heads go with their query heads. */
-function resized(spec: SubBlockSpec, size: number): SubBlockSpec {
+function resized(spec: SubBlockSpec, size: Size): SubBlockSpec {
+  if (size === "linear") return linearSpec(roleOf(spec) as Role, spec);
   if (spec.kind === "attention") return { ...spec, kvHeads: size, heads: (size * spec.heads) / spec.kvHeads };
   return spec.kind === "ffn" ? { ...spec, width: size } : spec;
+}
+
+/** With no values. */
+function reshaped(part: SubBlock, size: Size, formats: Readonly<Record<string, IntFormat>> = {}): SubBlock {
+  return makeSubBlock(resized(part.spec, size), (name, shape) =>
+    placeholder(shape, formats[name.replace(/\.weight$/, "")] ?? counterpart(part, name).encoding),
+  );
+}
+
+/** The places in which every export can hold a linear replacement. */
+function linearRolesHeld(model: Model, { holds }: SpaceContext): Role[] {
+  return ROLES.filter((role) => {
+    const blocks = model.blocks.map((block) => ({
+      ...block,
+      parts: block.parts.map((part) => (roleOf(part.spec) === role ? reshaped(part, "linear") : part)),
+    }));
+    return holds({ ...model, blocks });
+  });
 }
 
 function precisionsOf({ search, precisions }: PuzzletronConfig): readonly Precision[] {
@@ -49,7 +84,7 @@ function precisionsOf({ search, precisions }: PuzzletronConfig): readonly Precis
   return [...new Set(precisions ?? (search?.includes("precision") ? PRECISIONS : ["bf16" as const]))];
 }
 
-export function slotsOf(model: Model, config: PuzzletronConfig, context: Pick<PlanContext, "widthRule">): Slot[] {
+export function slotsOf(model: Model, config: PuzzletronConfig, context: SpaceContext): Slot[] {
   if (
     linearSets(model)
       .flat()
@@ -63,32 +98,43 @@ export function slotsOf(model: Model, config: PuzzletronConfig, context: Pick<Pl
       ? {}
       : assignFormats(model, quantizeSchema.parse({ scheme, group_size: config.group_size })).formats,
   ]);
+  const reshapes = config.search?.includes("shape") !== false;
+  const replaceable = reshapes && config.linear ? linearRolesHeld(model, context) : [];
   const slots = model.blocks.flatMap(({ prefix, parts }, layer) =>
     parts.map((part): Slot => {
+      const role = roleOf(part.spec) as Role;
       const layers = part.sites.flatMap((site) => site.layers);
+      // A linear replacement reads what the first layer reads, so the same groups fit it.
+      const like = {
+        [LINEAR_MODULES[role].layer]: layers[0],
+        ...Object.fromEntries(layers.map((name) => [name, name])),
+      };
       const own = (all: Record<string, IntFormat>): Record<string, IntFormat> =>
-        Object.fromEntries(layers.flatMap((name) => (all[prefix + name] ? [[name, all[prefix + name]]] : [])));
-      const writer = prefix + part.sites[1].layers[0];
+        Object.fromEntries(
+          Object.entries(like).flatMap(([name, source]) =>
+            all[prefix + source] ? [[name, all[prefix + source]]] : [],
+          ),
+        );
+      const writer = prefix + closingSite(part).layers[0];
       const groupSize = Math.max(1, ...assigned.map(([, all]) => all[writer]?.groupSize ?? 1));
       const { required, preferred } = context.widthRule(model, writer);
-      const smaller =
-        config.search?.includes("shape") === false ? [] : smallerSizes(part, config, [groupSize, required], preferred);
+      const sizes = [
+        sizeOfPart(part),
+        ...(reshapes ? smallerSizes(part, config, [groupSize, required], preferred) : []),
+      ];
       // The first layer always stays, so that there is a model left whatever the budget.
-      const noOp = config.no_op && config.search?.includes("shape") !== false && layer > 0 ? [0] : [];
-      return {
-        layer,
-        prefix,
-        part,
-        sizes: [sizeOfPart(part), ...smaller, ...noOp],
-        formats: new Map(assigned.map(([name, all]) => [name, own(all)])),
-      };
+      if (layer > 0 && replaceable.includes(role) && !sizes.includes("linear")) sizes.push("linear");
+      if (layer > 0 && reshapes && config.no_op) sizes.push(0);
+      return { layer, prefix, part, sizes, formats: new Map(assigned.map(([name, all]) => [name, own(all)])) };
     }),
   );
   for (const [key, kind] of [
     ["ffn_sizes", "ffn"],
     ["kv_heads", "attention"],
   ] as const) {
-    const offered = slots.flatMap(({ part, sizes }) => (part.spec.kind === kind ? sizes : []));
+    const offered = slots
+      .flatMap(({ part, sizes }) => (part.spec.kind === kind ? sizes : []))
+      .filter((size) => size !== "linear");
     const unused = config[key]?.find((size) => !offered.includes(size));
     if (unused === undefined) continue;
     throw new ConfigError(
@@ -107,6 +153,7 @@ function smallerSizes(
 ): number[] {
   const { spec } = part;
   const full = sizeOfPart(part);
+  if (full === "linear") return [];
   const step = Math.max(preferred, ...multiples);
   const eighths = Array.from({ length: FFN_STEPS }, (_, i) => step * Math.round((full * i) / FFN_STEPS / step));
   const wanted =
@@ -122,12 +169,6 @@ function smallerSizes(
 export function candidatesOf({ part, sizes, formats }: Slot): Candidate[] {
   return sizes.flatMap((size): Candidate[] => {
     if (size === 0) return [{ size, precision: "bf16" }];
-    return [...formats].map(([precision, own]) => ({
-      size,
-      precision,
-      part: makeSubBlock(resized(part.spec, size), (name, shape) =>
-        placeholder(shape, own[name.replace(/\.weight$/, "")] ?? part.weights[name].encoding),
-      ),
-    }));
+    return [...formats].map(([precision, own]) => ({ size, precision, part: reshaped(part, size, own) }));
   });
 }

@@ -3,8 +3,8 @@ import picomatch from "picomatch";
 import { ConfigError, InputError, messageOf } from "../../core/errors.js";
 import { nearest } from "../../core/suggest.js";
 import { formatList } from "../../core/units.js";
-import { EMBEDDING_WEIGHT, isTied, type LinearLayer, linearSets, type Model } from "../../model/model.js";
-import { floatDTypeOf } from "../../model/weight.js";
+import { EMBEDDING_WEIGHT, isTied, type LinearLayer, linearSets, type Model, withWeights } from "../../model/model.js";
+import { floatDTypeOf, placeholder } from "../../model/weight.js";
 import type { IntFormat } from "../../tensor/quantized.js";
 import type { WidthRule } from "../width-rule.js";
 import { type QuantizeConfig, SCHEME_BITS } from "./config.js";
@@ -142,4 +142,15 @@ export function widthRule(model: Model, config: QuantizeConfig, layer: string): 
   const size = overrides.findLast(([, { group_size }]) => group_size)?.[1].group_size ?? config.group_size;
   if (size === "auto") return { required: 1, preferred: autoGroupSize(linearSets(model).flat()) };
   return size === "channel" ? { required: 1, preferred: 1 } : { required: size, preferred: size };
+}
+
+/** The model's structure with these formats. The quantized weights have no values. */
+export function withFormats(model: Model, formats: Assignment["formats"]): Model {
+  const layers = linearSets(model)
+    .flat()
+    .filter(({ name }) => formats[name]);
+  return withWeights(
+    model,
+    new Map(layers.map(({ name, weight }) => [`${name}.weight`, placeholder(weight.shape, formats[name])])),
+  );
 }

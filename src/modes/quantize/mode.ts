@@ -1,9 +1,9 @@
 import { warn } from "../../core/monitor.js";
 import { formatList } from "../../core/units.js";
 import { toBatches } from "../../data/batches.js";
-import { blocksAndHead, linearSets, type Model, withWeights } from "../../model/model.js";
+import { blocksAndHead, type Model } from "../../model/model.js";
 import type { HeadSpec, SubBlock } from "../../model/sub-block.js";
-import { describeEncoding, placeholder } from "../../model/weight.js";
+import { describeEncoding } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
 import { batchMemory, partBytes } from "../../runtime/memory.js";
 import type { IntFormat } from "../../tensor/quantized.js";
@@ -11,7 +11,7 @@ import { elementCount } from "../../tensor/tensor.js";
 import type { Mode, PlanContext } from "../mode.js";
 import { quantizeBlock } from "./block.js";
 import { type Method, methodOf, type QuantizeConfig, quantizeSchema } from "./config.js";
-import { assignFormats, widthRule } from "./formats.js";
+import { assignFormats, widthRule, withFormats } from "./formats.js";
 import { PIECE_WEIGHTS } from "./layer.js";
 
 /**
@@ -23,16 +23,6 @@ const BATCH_TOKENS = 1536;
 interface QuantizeState {
   /** By layer name. */
   formats: Record<string, IntFormat>;
-}
-
-export function withFormats(model: Model, formats: QuantizeState["formats"]): Model {
-  const layers = linearSets(model)
-    .flat()
-    .filter(({ name }) => formats[name]);
-  return withWeights(
-    model,
-    new Map(layers.map(({ name, weight }) => [`${name}.weight`, placeholder(weight.shape, formats[name])])),
-  );
 }
 
 /** How many layers have each format. */

@@ -14,6 +14,9 @@ const SIZE_NAMES: Record<string, string> = { attention: "Attention, by KV heads"
 const DECADES = 4;
 const PALEST = 0.12;
 
+const labelOf = ({ size, linear }: Score): string => (linear ? "linear" : `${size || "none"}`);
+const rank = ({ size, linear }: Score): number => (linear ? 0.5 : Number(size) || 0);
+
 /** A map for each kind and precision, all on one scale. */
 function heatMaps(all: readonly Score[]): Content {
   const scores = all.filter(({ score }) => typeof score === "number");
@@ -35,22 +38,22 @@ function heatMaps(all: readonly Score[]): Content {
 
   return [...new Set(scores.map(titleOf))].map((title) => {
     const cells = scores.filter((score) => titleOf(score) === title);
-    const sizes = [...new Set(cells.map(({ size }) => size))].sort((a, b) => (Number(b) || 0) - (Number(a) || 0));
+    const sizes = [...new Set(cells.toSorted((a, b) => rank(b) - rank(a)).map(labelOf))];
     return chart({
       title,
       note: "Scores. Stronger is more harm; blank was not offered.",
       legend,
       height: 54 + 20 * sizes.length,
       x: { type: "band", domain: layers, label: "layer", ticks: someTicks(layers), padding: 0.06 },
-      y: { type: "band", domain: sizes, ticks: sizes, grid: false, tickFormat: (size) => `${size || "none"}` },
+      y: { type: "band", domain: sizes, ticks: sizes, grid: false },
       opacity: { type: "identity" },
       marks: [
         Plot.cell(cells, {
           x: "layer",
-          y: "size",
+          y: labelOf,
           fill: COLORS.first,
           fillOpacity: ({ score }: Score) => shade(score ?? 0),
-          title: ({ layer, size, score }: Score) => `layer ${layer}, size ${size}: ${formatFigure(score)}`,
+          title: (cell: Score) => `layer ${cell.layer}, size ${labelOf(cell)}: ${formatFigure(cell.score)}`,
         }),
       ],
     });

@@ -6,9 +6,10 @@ import { ConfigError, compress, inspect, restore, weightsOf } from "../../../src
 import { METRICS, metricSums } from "../../../src/modes/puzzletron/metrics.js";
 import { agreementOf } from "../../../src/modes/puzzletron/scoring.js";
 import { InfeasibleError } from "../../../src/search/constraints.js";
-import { digestsOf, failureOf, prepareRun, watchRun } from "../../support/runs.js";
+import { digestsOf, failureOf, logitsOf, MICRO, prepareRun, watchRun } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
-import { randomFloats } from "../../support/tiny.js";
+import { randomFloats, writeTinyModel } from "../../support/tiny.js";
+import { largestGap } from "../../support/uneven.js";
 
 const scratch = scratchFolders();
 
@@ -21,7 +22,7 @@ async function setUp(puzzletron: Record<string, unknown>, rest: Record<string, u
       data.set(data.map((value) => 1e-4 * value));
     },
   });
-  const quick = { scoring_tokens: 128, checked_candidates: 0, num_solutions: 1, ffn_sizes: [32] };
+  const quick = { scoring_tokens: 128, checked_candidates: 0, num_solutions: 1, ffn_sizes: [32], linear: false };
   return {
     ...run,
     data: { ...run.data, samples: 8 },
@@ -130,6 +131,71 @@ describe("the search", () => {
     expect(agreement.ratio).toBeGreaterThan(0.6);
     expect(agreement.ratio).toBeLessThan(1.6);
   });
+});
+
+describe("linear replacements", () => {
+  /** With a constant gate, layer 1's FFN is linear. */
+  async function withLinearFfn(puzzletron: Record<string, unknown>, rest: Record<string, unknown> = {}) {
+    const config = await setUp(
+      { linear: true, ffn_sizes: [], constraints: { num_params: "87%" }, ...puzzletron },
+      rest,
+    );
+    await writeTinyModel(config.model, {
+      config: { ...MICRO, num_hidden_layers: 3, tie_word_embeddings: true, mlp_bias: true },
+      edit(tensors) {
+        const own = (name: string) => tensors[`model.layers.1.mlp.${name}`].data;
+        own("gate_proj.weight").fill(0);
+        own("gate_proj.bias").fill(1);
+        for (const name of ["up_proj.bias", "down_proj.bias"]) own(name).fill(0);
+      },
+    });
+    return config;
+  }
+
+  it("take the place of a sub-block that is linear, and are saved and restored", async () => {
+    const config = await withLinearFfn({}, { export: ["hf", "onnx"] });
+    const report = await compress(config);
+    const saved = join(config.output, "hf");
+    expect((await inspect(saved)).ffn).toContainEqual({ description: "linear", layers: [1] });
+    expect(report.layers[1].after?.parts).toEqual(["attention", "linear ffn"]);
+    expect(detailsOf(report).solutions[0].validation_kl).toBeLessThan(2e-3);
+    expect(weightsOf(await restore(config.model, saved)).has("model.layers.1.mlp.linear_mlp.weight")).toBe(true);
+    expect(largestGap(await logitsOf(saved), await logitsOf(join(config.output, "onnx")))).toBeLessThan(1e-4);
+  });
+
+  it("can be quantized, pruned further and searched again", async () => {
+    const config = await withLinearFfn({ precisions: ["w8a16"] });
+    await compress(config);
+    const weights = weightsOf(await restore(config.model, join(config.output, "hf")));
+    expect(weights.get("model.layers.1.mlp.linear_mlp.weight")?.encoding.kind).toBe("int");
+
+    const { puzzletron, ...plain } = config;
+    await compress({ ...plain, modes: ["prune"], prune: { linear_ffn: [1], linear_attention: [2] } });
+    const again = { ...plain, model: join(config.output, "hf"), output: scratch() };
+    await compress({ ...again, modes: ["prune"], prune: { hidden_size: 24, importance: "gradient" } });
+    expect((await inspect(join(again.output, "hf"))).attention).toContainEqual({ description: "linear", layers: [2] });
+    const report = await compress({
+      ...again,
+      puzzletron: { ...puzzletron, precisions: undefined, constraints: { num_params: "60%" } },
+    });
+    expect(report.result.parameters).toBe(detailsOf(report).costs.result.num_params);
+  });
+
+  it("are not offered where an export cannot hold them", async () => {
+    const report = await compress(await withLinearFfn({}, { stock_architecture: true }));
+    expect(detailsOf(report).scores.filter(({ linear }: { linear?: boolean }) => linear)).toEqual([]);
+  });
+});
+
+it("scores bypass-trained candidates lower, and trains the solution", async () => {
+  const space = { constraints: { num_params: "80%" }, no_op: false, kv_heads: [], scoring: "exact" };
+  const [plain, trained] = [
+    detailsOf(await compress(await setUp(space))),
+    detailsOf(await compress(await setUp({ ...space, bypass: { training_tokens: 2e4, micro_batch_size: 8 } }))),
+  ];
+  const total = ({ scores }: { scores: { score: number }[] }) => scores.reduce((sum, { score }) => sum + score, 0);
+  expect(total(trained)).toBeLessThan(0.9 * total(plain));
+  expect(trained.solutions[0].validation_kl).toBeLessThan(0.9 * plain.solutions[0].validation_kl);
 });
 
 describe("refusals, before any scoring", () => {
