@@ -23,8 +23,10 @@ const feeds = { hidden: wave(0.7), target: wave(1.3), positions: positionsOf({ s
 const engine = { backend: await openBackend(), activations: new ActivationStore() };
 const unit = await Unit.open(engine, model.blocks[2].parts, {
   learns: () => true,
-  loss: (g, output, positions) =>
-    blockLoss(g, "vectorwise_normalized_mse_loss", output, g.input("target", { dtype: "float32", shape }), positions),
+  loss(g, value) {
+    const target = g.input("target", { dtype: "float32", shape });
+    return blockLoss(g, "vectorwise_normalized_mse_loss", value("output"), target, "positions");
+  },
 });
 const settings = { optimizer: "adamw", learningRate: 1e-4, autoScale: 1, betas: [0.9, 0.95], weightDecay: 0, clip: 1 };
 const optimizer = new Optimizer(engine.backend, settings, [unit]);

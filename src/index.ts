@@ -2,7 +2,7 @@ export { ConfigError, InputError, MtcliError, RunError, UnsupportedError } from 
 export type { ProgressEvent } from "./core/monitor.js";
 export { type Model, type ModeRecord, weightsOf, withWeights } from "./model/model.js";
 export { readFloats, type Weight, weightLike } from "./model/weight.js";
-export type { Mode, ModeContext } from "./modes/mode.js";
+export type { Mode, ModeContext, ScoreFunction } from "./modes/mode.js";
 export { registerMode } from "./modes/registry.js";
 export { type CompressConfig, type CompressOptions, compress } from "./pipeline/compress.js";
 export { checkFidelity, type FidelityOptions } from "./pipeline/fidelity.js";

@@ -9,7 +9,7 @@ import type { FidelityOptions } from "../pipeline/fidelity.js";
 import { gateOf } from "../pipeline/gate.js";
 import { formatFidelity } from "../report/terminal.js";
 import type { FidelityReport } from "../report/types.js";
-import { deviceOption, EXIT, integerFrom, MODEL_HELP, numberFrom } from "./options.js";
+import { deviceOption, EXIT, integerFrom, MODEL_HELP, numberFrom, numberList } from "./options.js";
 import { watch } from "./watch.js";
 
 export function addFidelity(program: Command): void {
@@ -18,11 +18,16 @@ export function addFidelity(program: Command): void {
     .description("measure how closely a candidate follows a base model")
     .requiredOption("--base <model>", MODEL_HELP)
     .requiredOption("--candidate <model>", "likewise")
-    .option("--data <file>", "text, JSON Lines or Parquet (default: text that the base model writes)")
+    .option(
+      "--data <file>",
+      "text, JSON Lines or Parquet; for .onnx files, images or arrays (default: text that the base model writes, or noise)",
+    )
     .option("--output <file>", "also write the report, as JSON")
     .option("--num-prompts <n>", "how many windows of the text to score (default: 16)", integerFrom(1))
     .option("--seq-len <n>", "tokens in each (default: 512)", integerFrom(2))
     .option("--max-new-tokens <n>", "how far the base model continues each (default: 64)", integerFrom(0))
+    .option("--mean <numbers>", "for images: what is taken from each channel's 0 to 1, as in 0.5,0.5,0.5", numberList)
+    .option("--std <numbers>", "and what it is then divided by", numberList)
     .option("--max-kl <kl>", "exit with status 3 if the overall KL is higher", numberFrom(0))
     .option("--seed <n>", "for sampled text and the intervals (default: 0)", integerFrom(0))
     .addOption(deviceOption())
@@ -47,6 +52,8 @@ async function prepareOutput(path: string): Promise<void> {
 const FLAGS: Record<string, string> = {
   "data.evaluation": "--data",
   "data.evaluation_samples": "--num-prompts",
+  "data.mean": "--mean",
+  "data.std": "--std",
   "data.seq_len": "--seq-len",
 };
 
@@ -70,10 +77,12 @@ async function check(options: FidelityOptions, { signal, onProgress }: Monitor):
 async function run({
   output,
   maxKl,
+  mean,
+  std,
   ...options
-}: FidelityOptions & { output?: string; maxKl?: number }): Promise<void> {
+}: FidelityOptions & { output?: string; maxKl?: number; mean?: number[]; std?: number[] }): Promise<void> {
   if (output) await prepareOutput(output);
-  const report = await watch((monitor) => check(options, monitor));
+  const report = await watch((monitor) => check({ ...options, examples: { mean, std } }, monitor));
   const gate = gateOf([report], maxKl);
   process.stdout.write(formatFidelity(report, gate));
   if (output) await writeWhole(output, formatJson(report));

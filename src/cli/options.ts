@@ -3,13 +3,20 @@ import { DEVICES } from "../backends/device.js";
 
 export const EXIT = { done: 0, failed: 1, badInput: 2, gateFailed: 3 } as const;
 
-export const MODEL_HELP = "a Hugging Face folder, an ONNX export, or hf://org/name";
+export const MODEL_HELP = "a Hugging Face folder, an ONNX export, an .onnx file, or hf://org/name";
 
 export function numberFrom(least: number): (text: string) => number {
   return (text) => {
     if (text.trim() && Number.isFinite(Number(text)) && Number(text) >= least) return Number(text);
     throw new InvalidArgumentError(`Give a number, ${least} or more.`);
   };
+}
+
+export function numberList(text: string): number[] {
+  return text
+    .replace(/^\[|\]$/g, "")
+    .split(",")
+    .map(numberFrom(Number.MIN_SAFE_INTEGER));
 }
 
 export function integerFrom(least: number): (text: string) => number {

@@ -5,6 +5,7 @@ import { ConfigError } from "../core/errors.js";
 import type { JsonObject } from "../core/json.js";
 import type { ExportOptions } from "../formats/exporter.js";
 import { EXPORTERS, type ExportFormat } from "../formats/exporters.js";
+import { networkFile } from "../formats/locate.js";
 import type { Mode } from "../modes/mode.js";
 import { modeNamed, registeredModes } from "../modes/registry.js";
 import { validate } from "./validate.js";
@@ -26,12 +27,37 @@ const bytes = z.preprocess((value) => {
   return match ? Number(match[1]) * (match[3] ? 1024 : 1000) ** BYTE_UNITS.indexOf(match[2] ?? "") : value;
 }, z.number('give a number of bytes, or a size such as "4GB"').min(0));
 
+/** `data.mean=0.5` means `data.mean=[0.5]`. */
+const numbers = (item: z.ZodNumber) =>
+  z.preprocess((value) => (typeof value === "number" ? [value] : value), z.array(item).min(1));
+
+const exampleKeys = {
+  mean: numbers(z.number()).optional(),
+  std: numbers(z.number().positive()).optional(),
+  image_size: numbers(
+    z
+      .int()
+      .positive()
+      .max(1 << 14),
+  ).optional(),
+  resize: z.enum(["crop", "stretch"]).optional(),
+  channel_order: z.enum(["rgb", "bgr"]).optional(),
+  outputs: z.enum(["auto", "classes", "values"]).optional(),
+};
+
+/** The keys of `data` that only an imported model has. */
+export const EXAMPLE_KEYS = Object.keys(exampleKeys) as (keyof typeof exampleKeys)[];
+
+/** For an imported model, these follow from its size and its data. */
+export const TEXT_DEFAULTS = { samples: 128, evaluation_samples: 16 };
+
 export const dataSchema = z.strictObject({
   calibration: path.nullish(),
   evaluation: path.nullish(),
-  samples: z.int().positive().default(128),
-  evaluation_samples: z.int().positive().default(16),
+  samples: z.int().positive().optional(),
+  evaluation_samples: z.int().positive().optional(),
   seq_len: z.int().min(2).optional(),
+  ...exampleKeys,
 });
 
 export const fidelitySchema = z.strictObject({
@@ -85,6 +111,7 @@ export function parseRunConfig(values: JsonObject): RunConfig {
     throw new ConfigError(`Say which modes to apply, in order, as in 'modes=[${example}]'. 'modes=[]' only converts.`);
   }
   if (run.export.length === 0) throw new ConfigError("export is empty, so nothing would be saved. Use 'export=[hf]'.");
+  const imported = networkFile(run.model) !== undefined;
   const names = modes ?? given;
   const steps = names.map(modeNamed).map((mode) => ({
     mode,
@@ -92,7 +119,8 @@ export function parseRunConfig(values: JsonObject): RunConfig {
   }));
   return {
     ...run,
-    export: [...new Set(run.export)],
+    data: imported ? run.data : { ...TEXT_DEFAULTS, ...run.data },
+    export: imported && values.export === undefined ? ["onnx"] : [...new Set(run.export)],
     steps,
     unusedSections: given.filter((name) => !names.includes(name)),
   };

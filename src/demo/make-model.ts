@@ -10,7 +10,7 @@ import { toBatches } from "../data/batches.js";
 import { Tokenizer } from "../data/tokenizer.js";
 import { readHfConfig } from "../formats/hf/read.js";
 import { hfExporter } from "../formats/hf/write.js";
-import { assembleModel } from "../model/model.js";
+import { assembleModel } from "../model/language-model.js";
 import { type Weight, weightOf } from "../model/weight.js";
 import { meanLoss } from "../modes/training.js";
 import { ActivationStore } from "../runtime/activations.js";
@@ -110,7 +110,10 @@ const course = {
   groups: model.groups,
   accumulate: (place: number, weight: number) => model.accumulate(training[batchAt(place)], weight),
   async validate(): Promise<number> {
-    const loss = await meanLoss(validation, (batch) => model.loss(validation[batch]));
+    const loss = await meanLoss(
+      validation.map(({ ids }) => ids.length),
+      (batch) => model.loss(validation[batch]),
+    );
     console.log(`validation loss ${loss.toFixed(4)}`);
     return loss;
   },

@@ -27,6 +27,17 @@ export interface FidelityScores {
   /** The candidate's, on the prompts' own tokens. */
   token_accuracy: TokenAccuracy | null;
   kl_by_position: PositionBin[];
+  /** Of an imported model. Unless one is of classes, only these say how close it is, and `overall` does not. */
+  outputs?: OutputScore[];
+  /** Of an imported model, where there are labels. */
+  accuracy?: { base: number; candidate: number; n: number };
+}
+
+export interface OutputScore {
+  name: string;
+  kind: "classes" | "values";
+  /** ‖candidate − base‖ / ‖base‖ over all examples. */
+  relative_error: number;
 }
 
 export interface Comparison {

@@ -1,7 +1,8 @@
 import { startTask } from "../core/monitor.js";
 import { toBatches } from "../data/batches.js";
-import type { Model } from "../model/model.js";
-import { BATCH_TOKENS, type Engine, Stream } from "../runtime/stream.js";
+import type { LanguageModel } from "../model/language-model.js";
+import type { Engine } from "../runtime/flow.js";
+import { BATCH_TOKENS, Stream } from "../runtime/stream.js";
 import { takeColumns } from "../tensor/layout.js";
 import type { Floats } from "../tensor/tensor.js";
 
@@ -13,7 +14,7 @@ export interface LayerError {
 }
 
 /** Token by token, because the first token's stream is often so large that it would be all of a pooled ratio. */
-function sumOfErrors({ shape: [tokens, width], data: wanted }: Floats, { data: found }: Floats): number {
+export function sumOfErrors({ shape: [tokens, width], data: wanted }: Floats, { data: found }: Floats): number {
   let sum = 0;
   for (let token = 0; token < tokens; token++) {
     let [error, size] = [0, 0];
@@ -32,8 +33,8 @@ function sumOfErrors({ shape: [tokens, width], data: wanted }: Floats, { data: f
  */
 export async function measureLayerErrors(
   engine: Engine,
-  original: Model,
-  model: Model,
+  original: LanguageModel,
+  model: LanguageModel,
   samples: readonly Int32Array[],
 ): Promise<LayerError[]> {
   const batches = toBatches(samples, BATCH_TOKENS);

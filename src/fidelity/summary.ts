@@ -78,3 +78,12 @@ export function bandsOf({ kl, ear, mismatch }: Record<"kl" | "ear" | "mismatch",
   ];
   return { kl: BANDS[ranks[0]], ear: BANDS[ranks[1]], mismatch: BANDS[ranks[2]], verdict: BANDS[Math.max(...ranks)] };
 }
+
+/** mtcli's own rule of thumb, for an output that does not score classes. */
+export function bandOfError(relative: number): Band {
+  return BANDS[[0.01, 0.05, 0.1].filter((bound) => relative > bound).length];
+}
+
+export function worstBand(bands: readonly Band[]): Band {
+  return BANDS[Math.max(...bands.map((band) => BANDS.indexOf(band)))];
+}

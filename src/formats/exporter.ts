@@ -23,11 +23,11 @@ export interface ExportPlan {
 }
 
 /** Writes models in one format. */
-export interface Exporter {
+export interface Exporter<M extends Model = Model> {
   /** Works on a model with no values, and throws if the format cannot hold it. */
-  plan(model: Model, options?: ExportOptions): ExportPlan;
+  plan(model: M, options?: ExportOptions): ExportPlan;
   /** Fills the empty `folder`. `advance` is told of the bytes as they are written, and may throw to stop the work. */
-  write(model: Model, folder: string, advance: (bytes: number) => void, options?: ExportOptions): Promise<void>;
+  write(model: M, folder: string, advance: (bytes: number) => void, options?: ExportOptions): Promise<void>;
 }
 
 /** Beside its name, the type, shape and place of a tensor take less than this in either format. */

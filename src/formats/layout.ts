@@ -1,18 +1,19 @@
 /** Decides, for every format alike, how a model's shapes are written. */
 import { isDeepStrictEqual } from "node:util";
 import { formatCount } from "../core/units.js";
-import { layerPrefix, type Model, sizeOf } from "../model/model.js";
+import { type LanguageModel, layerPrefix } from "../model/language-model.js";
+import { sizeOf } from "../model/model.js";
 import type { ExportOptions, Layout } from "./exporter.js";
 import { architectureOf, isStock, largestShape, requireDescribable } from "./hf/config.js";
 import { padModel } from "./padding/model.js";
 
 export interface Arrangement {
   /** The model to write. */
-  model: Model;
+  model: LanguageModel;
   layout: Layout;
 }
 
-export function arrange(given: Model, { stockArchitecture = false }: ExportOptions): Arrangement {
+export function arrange(given: LanguageModel, { stockArchitecture = false }: ExportOptions): Arrangement {
   // Runtimes find a layer's weights by its position, whatever it was before others were dropped.
   const model = { ...given, blocks: given.blocks.map((block, index) => ({ ...block, prefix: layerPrefix(index) })) };
   requireDescribable(model);
@@ -21,7 +22,12 @@ export function arrange(given: Model, { stockArchitecture = false }: ExportOptio
 }
 
 /** Nothing for a model that kept its shapes. `advice` says what `block_configs` mean in this format. */
-export function layoutNotes(format: string, given: Model, { model, layout }: Arrangement, advice: string): string[] {
+export function layoutNotes(
+  format: string,
+  given: LanguageModel,
+  { model, layout }: Arrangement,
+  advice: string,
+): string[] {
   const subject = `The ${format} export`;
   if (layout === "block_configs")
     return [`${subject} has block_configs, as no plain config fits its shapes. ${advice}`];

@@ -1,3 +1,4 @@
+import { existsSync, readFileSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { InputError, UnsupportedError } from "../core/errors.js";
 import { statIfThere } from "../core/files.js";
@@ -5,13 +6,30 @@ import type { Monitor } from "../core/monitor.js";
 import { fetchFromHub, isHubReference } from "./hf/hub.js";
 import { readFormats, readHfConfig } from "./hf/read.js";
 import { hasWeights } from "./hf/shards.js";
-import { findModelFile, ONNX_SUBFOLDER } from "./onnx/folder.js";
+import { findModelFile, NETWORK_FILE, ONNX_SUBFOLDER } from "./onnx/folder.js";
 
 /** A model on this disk. `folder` holds its config and its tokenizer. */
 export type Location =
   | { format: "hf"; folder: string }
   | { format: "onnx"; folder: string; file: string }
   | { format: "config"; folder: string; file: string };
+
+/** The folder whose config.json makes this file a decoder with a KV cache. */
+function decoderFolder(file: string): string | undefined {
+  const parent = dirname(file);
+  return (basename(parent) === ONNX_SUBFOLDER ? [dirname(parent), parent] : [parent]).find((folder) => {
+    const config = join(folder, "config.json");
+    return existsSync(config) && /ForCausalLM|rms_norm_eps/i.test(readFileSync(config, "utf8"));
+  });
+}
+
+/** The file, if `path` names an ONNX model to import: any .onnx file but a decoder's, or the folder of such an export. */
+export function networkFile(path: string): string | undefined {
+  const isFile = (own: string): boolean => existsSync(own) && statSync(own).isFile();
+  const file = isFile(path) ? path : join(path, NETWORK_FILE);
+  if (!/\.onnx$/i.test(file) || !isFile(file) || decoderFolder(file)) return undefined;
+  return file;
+}
 
 /** Finds what a user's MODEL argument means, and downloads it if it is on the Hub. */
 export async function locate(model: string, options: Monitor & { configOnly?: boolean } = {}): Promise<Location> {
@@ -21,10 +39,15 @@ export async function locate(model: string, options: Monitor & { configOnly?: bo
     };
     return { format: "hf", folder: await fetchFromHub(model, { ...options, checkConfig }) };
   }
+  if (networkFile(model)) {
+    throw new UnsupportedError(
+      `${model} is an ONNX model with no language model's config.json beside it. Give a language model.`,
+    );
+  }
   const found = await statIfThere(model);
   if (!found) {
     const hub = /^[\w-][\w.-]*\/[\w.-]+$/.test(model) ? `, or write hf://${model} for a model on the Hub` : "";
-    throw new InputError(`There is no model at ${model}. Give a Hugging Face folder${hub}.`);
+    throw new InputError(`There is no model at ${model}. Give a Hugging Face folder or an .onnx file${hub}.`);
   }
   if (!found.isDirectory()) {
     return model.endsWith(".json") && options.configOnly
@@ -33,25 +56,20 @@ export async function locate(model: string, options: Monitor & { configOnly?: bo
   }
   if (await hasWeights(model)) return { format: "hf", folder: model };
   if (!(await statIfThere(join(model, "config.json"))) && (await statIfThere(join(model, "report.json")))) {
-    throw new InputError(`${model} is the folder of a run. Give one of its exports, such as ${join(model, "hf")}.`);
+    throw new InputError(
+      `${model} is the folder of a run. Give one of its exports, such as ${join(model, existsSync(join(model, "hf")) ? "hf" : "onnx")}.`,
+    );
   }
   const file = await findModelFile(model);
   return file ? { format: "onnx", folder: model, file } : { format: "hf", folder: model };
 }
 
 async function locateFile(file: string): Promise<Location> {
-  const parent = dirname(file);
-  if (file.endsWith(".onnx")) {
-    for (const folder of basename(parent) === ONNX_SUBFOLDER ? [dirname(parent), parent] : [parent]) {
-      if (await statIfThere(join(folder, "config.json"))) return { format: "onnx", folder, file };
-    }
-    throw new UnsupportedError(
-      `${file} has no config.json beside it. Of ONNX models, mtcli reads language models in a transformers.js folder only.`,
-    );
-  }
+  const folder = file.endsWith(".onnx") && decoderFolder(file);
+  if (folder) return { format: "onnx", folder, file };
   if (file.endsWith(".gguf"))
     throw new UnsupportedError(`mtcli does not read GGUF (${file}). Give a Hugging Face folder.`);
-  throw new InputError(`${file} is a file. Give the folder that holds config.json and the weights.`);
+  throw new InputError(`${file} is a file. Give the folder that holds config.json and the weights, or an .onnx file.`);
 }
 
 /** The folder of a model whose weights can be changed. */
@@ -59,6 +77,6 @@ export async function locateCheckpoint(model: string, monitor: Monitor): Promise
   const location = await locate(model, monitor);
   if (location.format !== "onnx") return location.folder;
   throw new UnsupportedError(
-    `${model} is an ONNX model, which mtcli can run but not change. Give a Hugging Face folder.`,
+    `${model} is a language model in ONNX, which mtcli can run but not change. Give a Hugging Face folder.`,
   );
 }

@@ -30,20 +30,24 @@ export function differentiate(
 
   const varying = new Set(inputs);
   for (const node of graph.nodes) {
-    if (node.inputs.some((name) => varying.has(name))) for (const name of node.outputs) varying.add(name);
+    // A shape is a whole number, which no small change moves.
+    if (node.op !== "Shape" && node.inputs.some((name) => varying.has(name)))
+      for (const name of node.outputs) varying.add(name);
   }
   const gradients = new Map([[output, g.input(gradientOf(output), graph.outputs.get(output))]]);
   for (const node of graph.nodes.toReversed()) {
     if (!node.outputs.some((name) => gradients.has(name) && varying.has(name))) continue;
-    const [rule, dy] = [GRADIENT_RULES[node.op], gradients.get(node.outputs[0])];
-    if (!rule || !dy)
+    const rule = GRADIENT_RULES[node.op];
+    const [dys, later] = [node.outputs.map((name) => gradients.get(name)), node.outputs.slice(1)];
+    if (!rule || (node.op !== "Split" && later.some((name) => gradients.has(name))))
       throw new UnsupportedError(`mtcli has no gradient for the operator ${node.op}, so it cannot train through it.`);
     const parts = rule({
       g,
       node,
       x: node.inputs.map(here),
       y: here(node.outputs[0]),
-      dy,
+      dy: dys[0] as string,
+      all: () => node.outputs.map((name, i) => dys[i] ?? g.op("ConstantOfShape", [g.op("Shape", [here(name)])])),
       inputShape: (input) => shapeOf(node.inputs[input]),
       outputShape: () => shapeOf(node.outputs[0]),
       inputValues: (input) => values.get(node.inputs[input]),

@@ -1,5 +1,5 @@
-import { floats, int64s, type Tensor } from "../tensor/tensor.js";
-import { type Attributes, FLOAT, type Graph, type Node, type ValueType } from "./graph.js";
+import { floats, int64s, type Shape, type Tensor } from "../tensor/tensor.js";
+import { type Attributes, FLOAT, type Graph, type Node, type ValueType, valuesRead } from "./graph.js";
 
 /** Returns the values that replace the node's outputs, or undefined to keep the node. Its inputs are already mapped. */
 export type Rewrite = (node: Node) => readonly string[] | undefined;
@@ -11,6 +11,8 @@ export class GraphBuilder {
   private readonly constants = new Map<string, Tensor>();
   private readonly nodes: Node[] = [];
   private readonly shared = new Map<string, string>();
+  private readonly knownShapes = new Map<string, Shape>();
+  private opsets: Graph["opsets"];
   private count = 0;
 
   input(name: string, type: ValueType = FLOAT): string {
@@ -76,17 +78,31 @@ export class GraphBuilder {
     for (const [name, tensor] of graph.constants) names.set(name, this.constant(tensor));
     for (const node of graph.nodes) {
       const inputs = node.inputs.map(here);
+      const { captures } = node;
+      // A subgraph's names cannot be changed, so what it reads gets its old name back.
+      for (const name of captures ?? [])
+        this.once(`captured ${name}`, () => (here(name) === name ? name : this.op("Identity", [here(name)], {}, name)));
       const outputs =
         rewrite?.({ ...node, inputs }) ?? this.multi(node.op, inputs, node.outputs.length, node.attributes);
+      if (captures) this.nodes.push({ ...(this.nodes.pop() as Node), captures });
       for (const [i, name] of node.outputs.entries()) if (name) names.set(name, outputs[i]);
     }
+    for (const [name, shape] of graph.shapes ?? []) if (names.has(name)) this.knownShapes.set(here(name), shape);
+    if (graph.opsets) this.opsets = { ...this.opsets, ...graph.opsets };
     return here;
   }
 
   build(): Graph {
-    const used = new Set(this.nodes.flatMap((node) => node.inputs));
+    const used = new Set(this.nodes.flatMap(valuesRead));
     const constants = new Map([...this.constants].filter(([name]) => used.has(name)));
-    return { inputs: this.inputs, outputs: this.outputs, constants, nodes: this.nodes };
+    return {
+      inputs: this.inputs,
+      outputs: this.outputs,
+      constants,
+      nodes: this.nodes,
+      shapes: this.knownShapes,
+      opsets: this.opsets,
+    };
   }
 
   private freshName(op: string): string {

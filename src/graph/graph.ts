@@ -1,16 +1,23 @@
-import type { DType, Tensor } from "../tensor/tensor.js";
+import type { AttributeProto } from "onnx-buf";
+import type { DType, Shape, Tensor } from "../tensor/tensor.js";
 
 /** A size, or the name of one that is known only at run time. */
 export type Dim = number | string;
 
 export interface ValueType {
-  readonly dtype: DType;
+  /** Absent where the engine is left to work it out. */
+  readonly dtype?: DType;
   readonly shape?: readonly Dim[];
 }
 
-/** Bare numbers are integers, as most ONNX attributes are; floats are wrapped. */
+/** Bare numbers are integers, as most ONNX attributes are; floats are wrapped. Any other kind is carried as it came. */
 export type Attribute =
-  number | string | readonly number[] | { readonly float: number } | { readonly floats: readonly number[] };
+  | number
+  | string
+  | readonly number[]
+  | { readonly float: number }
+  | { readonly floats: readonly number[] }
+  | { readonly proto: AttributeProto };
 
 export type Attributes = Readonly<Record<string, Attribute>>;
 
@@ -21,6 +28,14 @@ export interface Node {
   readonly inputs: readonly string[];
   readonly outputs: readonly string[];
   readonly attributes: Attributes;
+  /** As in the file that it was imported from. */
+  readonly name?: string;
+  /** The outer values that its subgraphs read by name. */
+  readonly captures?: readonly string[];
+}
+
+export function valuesRead({ inputs, captures = [] }: Node): string[] {
+  return [...inputs, ...captures].filter(Boolean);
 }
 
 /** The one description of computation: ONNX nodes, in an order that they can run in, over named values. */
@@ -29,6 +44,10 @@ export interface Graph {
   readonly outputs: ReadonlyMap<string, ValueType>;
   readonly constants: ReadonlyMap<string, Tensor>;
   readonly nodes: readonly Node[];
+  /** Of an imported graph: the shapes that its values had in a trial run. */
+  readonly shapes?: ReadonlyMap<string, Shape>;
+  /** Of an imported graph: the version of each domain, where that is not the usual one. */
+  readonly opsets?: Readonly<Record<string, number>>;
 }
 
 /** The ONNX operator set whose semantics nodes have. */
@@ -55,8 +74,21 @@ export function floatsAttribute(node: Node, name: string): readonly number[] {
   throw new TypeError(`${node.op} has no float list ${name}`);
 }
 
-export function intsAttribute(node: Node, name: string): readonly number[] {
-  const value = node.attributes[name];
+export function intsAttribute(node: Node, name: string, otherwise?: readonly number[]): readonly number[] {
+  const value = node.attributes[name] ?? otherwise;
   if (Array.isArray(value)) return value;
   throw new TypeError(`${node.op} has no integer list ${name}`);
+}
+
+/** The values of an input that is an integer constant. */
+export function constantInts({ constants }: Pick<Graph, "constants">, name: string | undefined): number[] | undefined {
+  const tensor = constants.get(name ?? "");
+  return tensor?.dtype === "int64" || tensor?.dtype === "int32"
+    ? Array.from<number | bigint, number>(tensor.data, Number)
+    : undefined;
+}
+
+/** Counted from the front. */
+export function axisOf(axis: number, rank: number): number {
+  return axis < 0 ? axis + rank : axis;
 }

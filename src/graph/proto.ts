@@ -1,6 +1,7 @@
 import { create, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
 import {
-  type AttributeProtoSchema,
+  type AttributeProto,
+  AttributeProtoSchema,
   AttributeProto_AttributeType as AttributeType,
   TensorProto_DataType as DataType,
   type ModelProto,
@@ -28,15 +29,31 @@ export const ONNX_TYPES: Record<DType, DataType> = {
   bool: DataType.BOOL,
 };
 
-function attributeProto(name: string, value: Attribute): MessageInitShape<typeof AttributeProtoSchema> {
+export function attributeProto(name: string, value: Attribute): AttributeProto {
+  return create(AttributeProtoSchema, attributeFields(name, value));
+}
+
+export function attributeOf(proto: AttributeProto): Attribute {
+  const isExact = (value: bigint): boolean => Number.isSafeInteger(Number(value));
+  if (proto.type === AttributeType.INT && isExact(proto.i)) return Number(proto.i);
+  if (proto.type === AttributeType.INTS && proto.ints.every(isExact)) return proto.ints.map(Number);
+  if (proto.type === AttributeType.FLOAT) return { float: proto.f };
+  if (proto.type === AttributeType.FLOATS) return { floats: proto.floats };
+  const isText = proto.type === AttributeType.STRING && proto.s.every((byte) => byte < 128);
+  return isText ? new TextDecoder().decode(proto.s) : { proto };
+}
+
+function attributeFields(name: string, value: Attribute): MessageInitShape<typeof AttributeProtoSchema> {
   if (typeof value === "number") return { name, type: AttributeType.INT, i: BigInt(value) };
   if (typeof value === "string") return { name, type: AttributeType.STRING, s: new TextEncoder().encode(value) };
+  if ("proto" in value) return { ...value.proto, name };
   if ("float" in value) return { name, type: AttributeType.FLOAT, f: value.float };
   if ("floats" in value) return { name, type: AttributeType.FLOATS, floats: [...value.floats] };
   return { name, type: AttributeType.INTS, ints: value.map(BigInt) };
 }
 
 function valueProto([name, { dtype, shape }]: [string, ValueType]): MessageInitShape<typeof ValueInfoProtoSchema> {
+  if (!dtype) return { name };
   const dim = shape?.map((size) => ({
     value:
       typeof size === "number"
@@ -55,19 +72,22 @@ export function tensorHeader(name: string, { dtype, shape }: { dtype: DType; sha
 }
 
 export function toModelProto(graph: Graph): ModelProto {
-  const node = graph.nodes.map(({ op, inputs, outputs, attributes }) => ({
-    name: outputs[0],
+  const node = graph.nodes.map(({ op, inputs, outputs, attributes, name }) => ({
+    name: name ?? outputs[0],
     domain: op.slice(0, Math.max(0, op.lastIndexOf("."))),
     opType: op.slice(op.lastIndexOf(".") + 1),
     input: [...inputs],
     output: [...outputs],
     attribute: Object.entries(attributes).map(([name, value]) => attributeProto(name, value)),
   }));
-  const domains = new Set(["", ...node.map(({ domain }) => domain)]);
+  const domains = new Set(["", ...node.map(({ domain }) => domain), ...Object.keys(graph.opsets ?? {})]);
   return create(ModelProtoSchema, {
     irVersion: IR_VERSION,
     producerName: "mtcli",
-    opsetImport: [...domains].map((domain) => ({ domain, version: BigInt(domain ? 1 : OPSET) })),
+    opsetImport: [...domains].map((domain) => ({
+      domain,
+      version: BigInt(graph.opsets?.[domain] ?? (domain ? 1 : OPSET)),
+    })),
     graph: {
       name: "main",
       node,

@@ -1,5 +1,5 @@
 import { ROTARY, SELF_ATTENTION } from "./attention.js";
-import { type Dim, type Graph, intAttribute, intsAttribute, type Node } from "./graph.js";
+import { constantInts, type Dim, type Graph, intAttribute, intsAttribute, type Node } from "./graph.js";
 
 export type Dims = readonly Dim[];
 
@@ -29,6 +29,15 @@ export function reducedAxes(rank: number, axes: Dims | undefined): number[] {
   return axes ? axes.map((axis) => (Number(axis) + rank) % rank) : Array.from({ length: rank }, (_, axis) => axis);
 }
 
+/** A Transpose with no `perm` reverses the axes. */
+export function permutationOf(node: Node, rank: number): readonly number[] {
+  return intsAttribute(
+    node,
+    "perm",
+    Array.from({ length: rank }, (_, axis) => rank - 1 - axis),
+  );
+}
+
 const first: Rule = ({ shapes }) => shapes[0];
 const elementwise: Rule = ({ shapes }) => broadcast(shapes);
 
@@ -54,8 +63,17 @@ const RULES = new Map<string, Rule>([
   ...each(["ReduceSum", "ReduceMean"], reduce),
   ["Reshape", reshape],
   ["Shape", ({ shapes }) => [shapes[0].length]],
+  [
+    "Flatten",
+    ({ node, shapes: [shape] }) => {
+      const axis = intAttribute(node, "axis", 1);
+      return [shape.slice(0, axis), shape.slice(axis)].map(
+        (dims) => dims.reduce((all: number, size) => all * Number(size), 1) || UNKNOWN,
+      );
+    },
+  ],
   ["GatherElements", ({ shapes }) => shapes[1]],
-  ["Transpose", ({ node, shapes: [shape] }) => intsAttribute(node, "perm").map((axis) => shape[axis])],
+  ["Transpose", ({ node, shapes: [shape] }) => permutationOf(node, shape.length).map((axis) => shape[axis])],
   ["Gemm", ({ node, shapes: [a, b] }) => [a[intAttribute(node, "transA", 0)], b[1 - intAttribute(node, "transB", 0)]]],
 ]);
 
@@ -70,11 +88,14 @@ export function inferShapes(graph: Graph): Inferred {
   const shapes = new Map<string, Dims>();
   const values = new Map<string, Dims>();
   for (const [name, { shape }] of graph.inputs) if (shape) shapes.set(name, shape);
+  for (const [name, shape] of graph.shapes ?? []) shapes.set(name, shape);
   for (const [name, tensor] of graph.constants) {
     shapes.set(name, tensor.shape);
-    if (tensor.dtype === "int64") values.set(name, Array.from(tensor.data, Number));
+    const ints = constantInts(graph, name);
+    if (ints) values.set(name, ints);
   }
   for (const node of graph.nodes) {
+    if (shapes.has(node.outputs[0])) continue;
     const inputs = node.inputs.map((name) => (name ? shapes.get(name) : []));
     if (!inputs.every((shape) => shape !== undefined)) continue;
     const shape = RULES.get(node.op)?.({ node, shapes: inputs, values: (input) => values.get(node.inputs[input]) });

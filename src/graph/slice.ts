@@ -1,4 +1,4 @@
-import { FLOAT, type Graph, type Node } from "./graph.js";
+import { FLOAT, type Graph, type Node, valuesRead } from "./graph.js";
 
 /** The least part of `graph` that computes the float values `wanted`, given those in `known` and the graph's inputs. */
 export function sliceGraph(graph: Graph, known: Iterable<string>, wanted: readonly string[]): Graph {
@@ -7,11 +7,13 @@ export function sliceGraph(graph: Graph, known: Iterable<string>, wanted: readon
   const nodes: Node[] = [];
   for (const node of graph.nodes.toReversed()) {
     if (!node.outputs.some((name) => needed.has(name) && !given.has(name))) continue;
-    nodes.unshift(node);
-    for (const name of node.inputs) needed.add(name);
+    // An output that is given must not be defined again.
+    nodes.unshift({ ...node, outputs: node.outputs.map((name) => (given.has(name) ? `${name}/unused` : name)) });
+    for (const name of valuesRead(node)) needed.add(name);
   }
   const inputs = [...needed].filter((name) => given.has(name) || graph.inputs.has(name));
   return {
+    ...graph,
     inputs: new Map(inputs.map((name) => [name, graph.inputs.get(name) ?? FLOAT])),
     outputs: new Map(wanted.map((name) => [name, graph.outputs.get(name) ?? FLOAT])),
     constants: new Map([...graph.constants].filter(([name]) => needed.has(name))),

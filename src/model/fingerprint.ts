@@ -4,7 +4,7 @@ import { hashOf } from "../core/hash.js";
 import { type Monitor, startTask } from "../core/monitor.js";
 import { firstNonFinite } from "../tensor/float-formats.js";
 import { elementCount, floats } from "../tensor/tensor.js";
-import { blocksAndHead, type Model, weightsOf } from "./model.js";
+import { allBlocks, type Model, weightsOf } from "./model.js";
 import { isQuantized, piecesOf, type Weight, weightBytes } from "./weight.js";
 
 const DAMAGED = "The checkpoint is damaged, or overflowed when it was saved: download or save it again.";
@@ -27,7 +27,7 @@ export async function fingerprint(model: Model, monitor: Monitor = {}, remedy = 
     }
   }
   return hashOf([
-    blocksAndHead(model).map(({ parts }) => parts.map(({ spec }) => spec)),
+    allBlocks(model).map(({ parts }) => parts.map(({ spec }) => spec)),
     weights.map(([name, weight]) => [name, weight.encoding, digests.get(weight)]),
   ]);
 }

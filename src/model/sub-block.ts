@@ -1,7 +1,7 @@
 import { type AttentionShape, type Rope, rotary, selfAttention } from "../graph/attention.js";
 import { GraphBuilder } from "../graph/builder.js";
-import type { Graph } from "../graph/graph.js";
 import type { Shape } from "../tensor/tensor.js";
+import type { Part } from "./part.js";
 import type { Weight } from "./weight.js";
 
 /** Every sub-block's graph maps `hidden` (`[tokens, hiddenSize]`) to `output`, and may read `positions`. */
@@ -74,14 +74,11 @@ export interface Site {
   readonly residual: boolean;
 }
 
-export interface SubBlock<Spec extends SubBlockSpec = SubBlockSpec> {
+/** An attention, an FFN or the like, in a language model. */
+export interface SubBlock<Spec extends SubBlockSpec = SubBlockSpec> extends Part {
   readonly spec: Spec;
-  /** The weights are inputs of the graph, so one compiled graph serves every sub-block of this shape. */
-  readonly graph: Graph;
   /** In the order in which they run. */
   readonly sites: readonly Site[];
-  /** By their names in the graph, which are the checkpoint's names less the block's. */
-  readonly weights: Readonly<Record<string, Weight>>;
 }
 
 /** The site whose layer adds to the residual stream. */

@@ -1,19 +1,21 @@
 /** Which weights a mode trains. */
 import { ConfigError, messageOf } from "../core/errors.js";
 import { nearest } from "../core/suggest.js";
-import { blocksAndHead, EMBEDDING_WEIGHT, type Model, weightsOf } from "../model/model.js";
-import { roleOf, type SubBlock } from "../model/sub-block.js";
+import { EMBEDDING_WEIGHT } from "../model/language-model.js";
+import { allBlocks, type Model, weightsOf } from "../model/model.js";
+import type { Part } from "../model/part.js";
+import { roleOf, type SubBlockSpec } from "../model/sub-block.js";
 
 /** Asked with a weight's name in a checkpoint, and with its sub-block if it is in one. */
-export type Learns = (name: string, part?: SubBlock) => boolean;
+export type Learns = (name: string, part?: Part) => boolean;
 
-const inBlock = (part?: SubBlock): boolean => part !== undefined && part.spec.kind !== "head";
+const inBlock = (part?: Part): boolean => part !== undefined && part.spec.kind !== "head";
 
 const KEY_SETS = new Map<string, Learns>([
   ["entire_model", () => true],
   ["entire_block", (_, part) => inBlock(part)],
-  ["subblock_attention", (_, part) => part !== undefined && roleOf(part.spec) === "attention"],
-  ["subblock_ffn", (_, part) => part !== undefined && roleOf(part.spec) === "ffn"],
+  ["subblock_attention", (_, part) => part !== undefined && roleOf(part.spec as SubBlockSpec) === "attention"],
+  ["subblock_ffn", (_, part) => part !== undefined && roleOf(part.spec as SubBlockSpec) === "ffn"],
 ]);
 
 /** Reads Puzzle's `keys_to_learn`: the name of a set, a list of exact names, or else a regular expression. */
@@ -26,7 +28,7 @@ export function keysToLearn(
   const own = weightsOf(model);
   const candidates = [
     { name: EMBEDDING_WEIGHT, part: undefined },
-    ...blocksAndHead(model).flatMap(({ prefix, parts }) =>
+    ...allBlocks(model).flatMap(({ prefix, parts }) =>
       parts.flatMap((part) => Object.keys(part.weights).map((name) => ({ name: prefix + name, part }))),
     ),
   ].filter(({ name, part }) => own.has(name) && (scope === "model" || inBlock(part)));

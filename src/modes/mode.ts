@@ -1,14 +1,28 @@
 import type { ZodType } from "zod";
-import type { Backend } from "../backends/backend.js";
+import type { Backend, Values } from "../backends/backend.js";
 import type { Monitor } from "../core/monitor.js";
+import type { Examples } from "../data/examples/source.js";
+import type { LanguageModel } from "../model/language-model.js";
 import type { Model } from "../model/model.js";
+import type { OutputKind } from "../model/network-outputs.js";
 import type { ActivationStore } from "../runtime/activations.js";
 import type { Stage } from "../runtime/stage.js";
 import type { WidthRule } from "./width-rule.js";
 
+/** The data of a run on an imported model. */
+export interface NetworkData {
+  readonly calibration: Examples;
+  /** All that training can draw on, in seeded order, the calibration examples first. */
+  readonly pool: Examples;
+  readonly outputs: readonly OutputKind[];
+}
+
+/** Rates an imported model, or a part of it that fastnas tries. Higher is better. */
+export type ScoreFunction = (model: { run(inputs: Values): Promise<Values> }) => number | Promise<number>;
+
 /** What is known of a run before it starts. */
-export interface PlanContext {
-  /** How many calibration tokens there will be. */
+export interface PlanContext<M extends Model = Model> {
+  /** How many calibration tokens there will be. For an imported model these count examples, and `seqLen` is 1. */
   readonly calibrationTokens: number;
   readonly seqLen: number;
   /** @internal How many tokens training can draw on. */
@@ -16,20 +30,22 @@ export interface PlanContext {
   /** @internal */
   readonly memoryBudget: number;
   /** @internal The model that training learns from. */
-  readonly teacher: Model;
+  readonly teacher: M;
   /** @internal Whether a model's layers and channels, or else its lineage, are counted in the teacher's. */
   readonly alignedWithTeacher: boolean;
   /** @internal What the modes after this one need of a linear layer's input width. */
-  widthRule(model: Model, layer: string): WidthRule;
+  widthRule(model: LanguageModel, layer: string): WidthRule;
   /** @internal At most this much is in the weight files of any export that was asked for. Throws if one cannot hold `model`. */
   savedBytes(model: Model): number;
   /** @internal Whether every export that was asked for can hold `model`. */
   holds(model: Model): boolean;
+  /** @internal Throws unless the run has calibration data for an imported model. */
+  examples(): NetworkData;
 }
 
-export interface ModePlan {
+export interface ModePlan<M extends Model = Model> {
   /** The structure that the mode will leave. Its weights need no values. */
-  readonly model: Model;
+  readonly model: M;
   /** One line for the plan. */
   readonly summary: string;
   readonly notes?: readonly string[];
@@ -39,9 +55,11 @@ export interface ModePlan {
   readonly memoryBytes?: number;
 }
 
-export interface ModeContext extends Monitor, PlanContext {
+export interface ModeContext<M extends Model = Model> extends Monitor, PlanContext<M> {
+  /** @internal */
+  readonly score?: ScoreFunction;
   readonly seed: number;
-  /** The calibration samples, as token ids. */
+  /** The calibration samples, as token ids. Only a language model has them. */
   calibration(): Promise<readonly Int32Array[]>;
   /** @internal All samples that training can draw on, in seeded order, the calibration samples first. */
   training(): Promise<readonly Int32Array[]>;
@@ -55,8 +73,8 @@ export interface ModeContext extends Monitor, PlanContext {
   namedStage(name: string, ...inputs: unknown[]): Stage;
 }
 
-export interface ModeResult<State> {
-  readonly model: Model;
+export interface ModeResult<State, M extends Model = Model> {
+  readonly model: M;
   /** JSON data that is saved with the model and given to `restore`. */
   readonly state?: State;
   /** JSON data for report.json. */
@@ -64,7 +82,7 @@ export interface ModeResult<State> {
 }
 
 /** A step of compression. The built-in modes and a user's own are registered and run in the same way. */
-export interface Mode<Config = unknown, State = unknown> {
+export interface Mode<Config = unknown, State = unknown, M extends Model = Model> {
   /** As `modes` lists it. Its settings are the config section of the same name. */
   readonly name: string;
   /** A zod schema of that section. Without one, the mode takes no settings. */
@@ -74,10 +92,10 @@ export interface Mode<Config = unknown, State = unknown> {
   /** If given, only these modes may come after this one. */
   readonly onlyFollowedBy?: readonly string[];
   /** Says what the mode will do, from shapes alone, and throws if it cannot. Without it, no shape is taken to change. */
-  plan?(model: Model, config: Config, context: PlanContext): ModePlan;
+  plan?(model: M, config: Config, context: PlanContext<M>): ModePlan<M>;
   /** @internal What this mode needs of the input width of that layer of `model`, for a mode that changes it. */
-  widthRule?(model: Model, config: Config, layer: string): WidthRule;
-  apply(model: Model, config: Config, context: ModeContext): ModeResult<State> | Promise<ModeResult<State>>;
+  widthRule?(model: LanguageModel, config: Config, layer: string): WidthRule;
+  apply(model: M, config: Config, context: ModeContext<M>): ModeResult<State, M> | Promise<ModeResult<State, M>>;
   /** Gives `model` the structure that `apply` gave it, with no data and no search. Needed only if that changed. */
-  restore?(model: Model, config: Config, state: State): Model;
+  restore?(model: M, config: Config, state: State): M;
 }

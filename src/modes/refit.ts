@@ -7,7 +7,8 @@ import { type Cholesky, solveInPlace } from "../linalg/cholesky.js";
 import { MomentSums, type Operands } from "../linalg/moments.js";
 import { add, multiply } from "../linalg/multiply.js";
 import { OUTPUT, type Site } from "../model/sub-block.js";
-import type { Loaded, Stream } from "../runtime/stream.js";
+import type { Loaded } from "../runtime/flow.js";
+import type { Stream } from "../runtime/stream.js";
 import { takeColumns, takeRows } from "../tensor/layout.js";
 import { type Floats, floats } from "../tensor/tensor.js";
 

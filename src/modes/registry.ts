@@ -1,11 +1,16 @@
 import { ConfigError, InputError } from "../core/errors.js";
 import { nearest } from "../core/suggest.js";
 import { bypass } from "./bypass/mode.js";
+import { networkBypass } from "./bypass/network.js";
 import { distill } from "./distill/mode.js";
+import { networkDistill } from "./distill/network.js";
+import { fastnas } from "./fastnas/mode.js";
+import { forKinds } from "./kinds.js";
 import type { Mode } from "./mode.js";
 import { prune } from "./prune/mode.js";
 import { puzzletron } from "./puzzletron/mode.js";
 import { quantize } from "./quantize/mode.js";
+import { networkQuantize } from "./quantize/network/mode.js";
 
 const modes = new Map<string, Mode>();
 
@@ -72,4 +77,12 @@ export function checkOrder(applied: readonly string[], next: readonly string[]):
   }
 }
 
-for (const mode of [prune, quantize, bypass, distill, puzzletron] as Mode[]) registerMode(mode);
+const BUILT_IN = [
+  forKinds({ language: prune, instead: "fastnas" }),
+  forKinds({ language: quantize, network: networkQuantize }),
+  forKinds({ language: bypass, network: networkBypass }),
+  forKinds({ language: distill, network: networkDistill }),
+  forKinds({ language: puzzletron, instead: "fastnas" }),
+  forKinds({ network: fastnas, instead: "prune or puzzletron" }),
+];
+for (const mode of BUILT_IN) registerMode(mode);

@@ -35,6 +35,9 @@ export interface TrainingDefaults {
   /** See OptimizerSettings. */
   autoScale: number;
   validations: number;
+  validationTokens?: number;
+  /** What is counted, where that is not tokens. */
+  unit?: string;
 }
 
 const VALIDATION_TOKENS = 4096;
@@ -61,15 +64,15 @@ export function planTraining(
   if (config.optimizer === "sgd" && config.learning_rate === "auto") {
     throw new ConfigError(`The automatic learning rate is for adamw. With sgd, set ${mode}.learning_rate.`);
   }
+  const { validationTokens = VALIDATION_TOKENS, unit = "tokens" } = defaults;
   const available = Math.ceil(trainingTokens / seqLen);
   const validationSamples =
-    config.validation_samples ??
-    Math.max(1, Math.min(Math.ceil(VALIDATION_TOKENS / seqLen), Math.floor(available / 8)));
+    config.validation_samples ?? Math.max(1, Math.min(Math.ceil(validationTokens / seqLen), Math.floor(available / 8)));
   const pool = available - validationSamples;
   if (pool < 1) {
     throw new InputError(
       `${mode} needs ${validationSamples + 1} samples or more, ${validationSamples} of them for validation, and the ` +
-        `calibration text gives ${available}. Give more text, or a shorter data.seq_len.`,
+        `calibration ${unit === "tokens" ? `text gives ${available}. Give more text, or a shorter data.seq_len` : `data gives ${available}. Give more`}.`,
     );
   }
 
@@ -78,7 +81,7 @@ export function planTraining(
   const tokens = config.epochs ? config.epochs * pool * seqLen : (config.training_tokens ?? defaults.tokens);
   const steps = Math.ceil(tokens / (accumulation * batchSize * seqLen));
   const seen = steps * accumulation * batchSize;
-  const repeats = `${mode} goes ${(seen / pool).toFixed(1)} times through its ${formatCount(pool * seqLen)} tokens; more text would do better.`;
+  const repeats = `${mode} goes ${(seen / pool).toFixed(1)} times through its ${formatCount(pool * seqLen)} ${unit}; more data would do better.`;
   return {
     optimizer: config.optimizer,
     learningRate: config.learning_rate === "auto" ? undefined : config.learning_rate,
@@ -93,7 +96,7 @@ export function planTraining(
     batchSize,
     validationSamples,
     trainingSamples: Math.min(pool, seen),
-    summary: `${formatCount(seen * seqLen)} tokens in ${steps} steps`,
+    summary: `${formatCount(seen * seqLen)} ${unit} in ${steps} steps`,
     notes: seen > 4 * pool && !config.epochs ? [repeats] : [],
   };
 }
@@ -114,21 +117,19 @@ export function splitTraining(
   };
 }
 
-/** The mean of a loss over batches, by their tokens. */
-export async function meanLoss(batches: readonly Batch[], lossOf: (index: number) => Promise<number>): Promise<number> {
-  let [sum, tokens] = [0, 0];
-  for (const [index, { ids }] of batches.entries()) {
-    sum += ids.length * (await lossOf(index));
-    tokens += ids.length;
-  }
-  return sum / tokens;
+/** The mean of a loss over batches of these sizes. */
+export async function meanLoss(sizes: readonly number[], lossOf: (index: number) => Promise<number>): Promise<number> {
+  let sum = 0;
+  for (const [index, size] of sizes.entries()) sum += size * (await lossOf(index));
+  return sum / sizes.reduce((total, size) => total + size, 0);
 }
 
 /** Refuses to train a model that is still its teacher, where every loss would be 0. */
 export function requireChanged(mode: string, model: Model, teacher: Model): void {
   if (model !== teacher) return;
+  const cuts = model.kind === "network" ? "fastnas" : "prune";
   throw new ConfigError(
     `${mode} repairs what an earlier mode changed, and this model is still its own teacher. ` +
-      `Put prune or quantize before it, as in 'modes=[prune,${mode}]', or name the original with teacher=FOLDER.`,
+      `Put ${cuts} or quantize before it, as in 'modes=[${cuts},${mode}]', or name the original with teacher=FOLDER.`,
   );
 }

@@ -1,10 +1,10 @@
 import { RunError } from "../core/errors.js";
 import { fingerprint } from "../model/fingerprint.js";
 import type { Model } from "../model/model.js";
-import type { ModeContext } from "../modes/mode.js";
+import type { ModeContext, ScoreFunction } from "../modes/mode.js";
 import type { RunReport } from "../report/types.js";
 import { planContext } from "./plan-context.js";
-import { type Run, samplesFor } from "./run.js";
+import type { Run } from "./run.js";
 
 export interface Applied {
   model: Model;
@@ -13,9 +13,13 @@ export interface Applied {
   calibrated: boolean;
 }
 
-export async function applyModes(run: Run): Promise<Applied> {
-  const { backend, activations, signal, onProgress } = run;
-  const applied: Applied = { model: run.start, modes: [], calibrated: false };
+export async function applyModes(run: Run, score?: ScoreFunction): Promise<Applied> {
+  const { backend, activations, signal, onProgress, workload } = run;
+  const applied: Applied = { model: workload.start, modes: [], calibrated: false };
+  const used = <Data>(data: Data): Data => {
+    applied.calibrated = true;
+    return data;
+  };
   for (const [index, { mode, config }] of run.config.steps.entries()) {
     const { model } = applied;
     const context: ModeContext = {
@@ -25,11 +29,10 @@ export async function applyModes(run: Run): Promise<Applied> {
       signal,
       onProgress,
       seed: run.config.seed,
-      calibration() {
-        applied.calibrated = true;
-        return samplesFor(run, "calibration");
-      },
-      training: async () => context.calibration().then((samples) => run.texts.calibration.pool ?? samples),
+      score,
+      calibration: () => used(workload.calibration(run)),
+      training: () => used(workload.training(run)),
+      examples: () => used(workload.facts.examples()),
       openStage: async (...inputs) => context.namedStage(mode.name, config, await fingerprint(model), inputs),
       namedStage: (name, ...inputs) => run.folder.stage(name, [backend.name, inputs]),
     };

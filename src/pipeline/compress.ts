@@ -1,4 +1,5 @@
 import { join } from "node:path";
+import type { Backend } from "../backends/backend.js";
 import { type Device, openBackend } from "../backends/device.js";
 import { composeConfig } from "../config/compose.js";
 import { toYaml } from "../config/files.js";
@@ -9,24 +10,24 @@ import { formatJson } from "../core/json.js";
 import type { Monitor } from "../core/monitor.js";
 import { peakMemory } from "../core/peak-memory.js";
 import { VERSION } from "../core/version.js";
+import type { ImageOptions } from "../data/examples/source.js";
+import { networkFile } from "../formats/locate.js";
 import { fingerprint } from "../model/fingerprint.js";
 import { sizeOf } from "../model/model.js";
-import { layerChanges } from "../report/layers.js";
+import type { ScoreFunction } from "../modes/mode.js";
 import { type Plan, REPORT_VERSION, type RunReport } from "../report/types.js";
 import { ActivationStore } from "../runtime/activations.js";
 import { defaultMemoryBudget } from "../runtime/open-runner.js";
 import { applyModes } from "./apply-modes.js";
-import { checkExports } from "./check-exports.js";
-import { diagnose } from "./diagnose.js";
 import { writeExports } from "./export.js";
 import { FidelityGateError, gateOf } from "./gate.js";
-import { openModels } from "./open-models.js";
+import { languageWorkload } from "./language/workload.js";
+import { networkWorkload } from "./network/workload.js";
 import { checkOutputs, isInside } from "./outputs.js";
 import { planRun } from "./plan.js";
-import { planContext, type Setup } from "./plan-context.js";
+import type { Setup } from "./plan-context.js";
 import type { Run } from "./run.js";
 import { RunFolder } from "./run-folder.js";
-import { readTexts } from "./texts.js";
 
 export const REPORT_FILE = "report.json";
 export const PAGE_FILE = "report.html";
@@ -40,7 +41,14 @@ export interface CompressConfig {
   device?: Device;
   seed?: number;
   memory_budget?: number | string;
-  data?: { calibration?: string; evaluation?: string; samples?: number; evaluation_samples?: number; seq_len?: number };
+  data?: {
+    calibration?: string;
+    evaluation?: string;
+    samples?: number;
+    evaluation_samples?: number;
+    seq_len?: number;
+    outputs?: "auto" | "classes" | "values";
+  } & ImageOptions;
   modes?: readonly string[];
   export?: readonly string[];
   stock_architecture?: boolean;
@@ -55,6 +63,8 @@ export interface CompressOptions extends Monitor {
   overrides?: readonly string[];
   /** Called once, when the input has been checked and before any long work. */
   onPlan?: (plan: Plan) => void;
+  /** For fastnas, in the place of `fastnas.score`. */
+  score?: ScoreFunction;
 }
 
 /**
@@ -95,32 +105,22 @@ async function isOwnConfigFile(config: RunConfig, file: string | undefined): Pro
 export async function prepareRun(
   config: RunConfig,
   configFile: string | undefined,
-  device: string,
+  backend: Backend,
   monitor: Monitor,
 ): Promise<{ setup: Setup; plan: Plan; keepsConfig: boolean }> {
-  const models = await openModels(config, monitor);
-  const { original } = models;
   const keepsConfig = await isOwnConfigFile(config, configFile);
-  const inputs = [
-    models.start.origin.folder,
-    original.origin.folder,
-    config.data.calibration,
-    config.data.evaluation,
-    configFile,
-  ];
   const names = [...config.export, REPORT_FILE, PAGE_FILE, ...(keepsConfig ? [] : [CONFIG_FILE])];
-  await checkOutputs(
-    config.output,
-    names,
-    inputs.filter((path) => typeof path === "string"),
+  const others = [config.data.calibration, config.data.evaluation, configFile].filter(
+    (path) => typeof path === "string",
   );
-
-  const contextLength = Math.min(original.origin.contextLength, models.start.origin.contextLength);
-  const origin = { ...original.origin, contextLength };
-  const texts = await readTexts({ origin, vocabSize: original.head.spec.vocabSize }, config.data, config.seed, monitor);
+  const guard = (models: string[]): Promise<void> => checkOutputs(config.output, names, [...models, ...others]);
   const memoryBudget = config.memory_budget ?? defaultMemoryBudget();
-  const setup = { config, ...models, texts, memoryBudget };
-  const plan = planRun(setup, device);
+  const file = networkFile(config.model);
+  const workload = await (file
+    ? networkWorkload(file, config, backend, guard)
+    : languageWorkload(config, memoryBudget, guard, monitor));
+  const setup = { config, workload, memoryBudget };
+  const plan = planRun(setup, backend.name);
   return { setup, plan, keepsConfig };
 }
 
@@ -138,16 +138,16 @@ export async function runConfig(config: RunConfig, options: CompressOptions, hos
   const backend = await openBackend(config.device, monitor);
   let folder: RunFolder | undefined;
   try {
-    const { setup, plan, keepsConfig } = await prepareRun(config, options.configFile, backend.name, monitor);
+    const { setup, plan, keepsConfig } = await prepareRun(config, options.configFile, backend, monitor);
     options.onPlan?.(plan);
-    for (const model of [setup.start, setup.original]) await fingerprint(model, monitor);
+    for (const model of [setup.workload.start, setup.workload.original]) await fingerprint(model, monitor);
 
     folder = await RunFolder.open(config.output, monitor, host);
     // A report is there only while it describes the exports beside it.
     for (const name of [REPORT_FILE, PAGE_FILE]) await folder.withdraw(name);
     if (!keepsConfig) await folder.publishText(CONFIG_FILE, toYaml(resolvedValues(config)));
     const activations = new ActivationStore(setup.memoryBudget, join(folder.scratch, "activations"));
-    const results = await runStages({ ...monitor, ...setup, backend, activations, folder });
+    const results = await runStages({ ...monitor, ...setup, backend, activations, folder }, options.score);
 
     const report: RunReport = {
       format_version: REPORT_VERSION,
@@ -172,31 +172,31 @@ export async function runConfig(config: RunConfig, options: CompressOptions, hos
   }
 }
 
-async function runStages(
-  run: Run,
-): Promise<
-  Pick<RunReport, "teacher" | "result" | "layers" | "data" | "modes" | "exports" | "fidelity" | "gate" | "diagnosis">
-> {
-  const { config, texts, start, original } = run;
-  const { model, modes, calibrated } = await applyModes(run);
+type Results = Pick<
+  RunReport,
+  "teacher" | "result" | "layers" | "network" | "data" | "modes" | "exports" | "fidelity" | "gate" | "diagnosis"
+>;
+
+async function runStages(run: Run, score?: ScoreFunction): Promise<Results> {
+  const { config, workload } = run;
+  const { start, original, data } = workload;
+  const { model, modes, calibrated } = await applyModes(run, score);
   const exports = await writeExports(run, model);
-  const checked = config.fidelity && (await checkExports(run, config.fidelity));
-  const fidelity = checked?.reports ?? null;
+  const { fidelity, diagnosis } = data.evaluation
+    ? await workload.check(run, model)
+    : { fidelity: null, diagnosis: null };
   return {
     teacher:
       config.teacher && original !== start
         ? { path: config.teacher, layers: original.blocks.length, ...sizeOf(original) }
         : null,
     result: sizeOf(model),
-    layers: layerChanges(planContext(run, 0).alignedWithTeacher ? original : start, model),
-    data: {
-      calibration: calibrated ? texts.calibration.report : null,
-      evaluation: fidelity && texts.evaluation.report,
-    },
+    ...workload.changes(model),
+    data: { ...data, calibration: calibrated ? data.calibration : null },
     modes,
     exports,
     fidelity,
     gate: gateOf(Object.values(fidelity ?? {}), config.fidelity?.max_kl),
-    diagnosis: checked && (await diagnose(run, model, checked.excerpts[config.export[0]])),
+    diagnosis,
   };
 }

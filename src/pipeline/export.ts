@@ -1,5 +1,7 @@
 import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
+import { toBinary } from "@bufbuild/protobuf";
+import { ModelProtoSchema } from "onnx-buf";
 import { exportOptions } from "../config/schema.js";
 import { hashFile, hashOf } from "../core/hash.js";
 import { startTask, warn } from "../core/monitor.js";
@@ -15,11 +17,13 @@ import type { Run } from "./run.js";
 
 /** A hash of all that goes into an export. */
 async function exportKey(model: Model, options: ExportOptions): Promise<string> {
+  const common = [VERSION, await fingerprint(model), model.history];
+  if (model.kind === "network") return hashOf([...common, toBinary(ModelProtoSchema, model.origin.envelope)]);
   const { folder, config } = model.origin;
   const companions = await Promise.all(
     (await companionFiles(folder)).map(async (name) => [name, await hashFile(join(folder, name))]),
   );
-  return hashOf([VERSION, await fingerprint(model), model.history, config, companions, options]);
+  return hashOf([...common, config, companions, options]);
 }
 
 /** Writes each export that is not there already, byte for byte. */
@@ -47,7 +51,7 @@ export async function writeExports(run: Run, model: Model): Promise<RunReport["e
   }
   for (const format of Object.keys(EXPORTERS)) {
     if (((await folder.keyOf(format)) ?? key) === key) continue;
-    if (await isInside(run.start.origin.folder, join(folder.path, format))) continue;
+    if (await isInside(run.workload.paths[0], join(folder.path, format))) continue;
     warn(
       run,
       `${join(folder.path, format)} is from a run with other settings. Add ${format} to export to renew it, or delete it.`,

@@ -1,23 +1,26 @@
 import { type Device, openBackend } from "../backends/device.js";
 import { dataSchema, fidelitySchema } from "../config/schema.js";
 import { validate } from "../config/validate.js";
+import { InputError } from "../core/errors.js";
 import type { Monitor } from "../core/monitor.js";
+import type { ImageOptions } from "../data/examples/source.js";
 import { type FidelityScores, scorePassages } from "../fidelity/check.js";
 import { writePassages } from "../fidelity/passages.js";
 import { requireSameVocabulary } from "../fidelity/vocabulary.js";
-import { locate } from "../formats/locate.js";
+import { locate, networkFile } from "../formats/locate.js";
 import { type FidelityReport, REPORT_VERSION } from "../report/types.js";
 import { ActivationStore } from "../runtime/activations.js";
 import { defaultMemoryBudget, openRunner } from "../runtime/open-runner.js";
 import { sampleOwnText } from "../runtime/own-text.js";
 import type { Runner } from "../runtime/runner.js";
-import { readTexts } from "./texts.js";
+import { readTexts } from "./language/texts.js";
+import { checkNetworkFiles } from "./network/fidelity.js";
 
 export interface FidelityOptions extends Monitor {
-  /** A Hugging Face folder, an ONNX export, or hf://org/name. So is `candidate`. */
+  /** A Hugging Face folder, an ONNX export, any .onnx file, or hf://org/name. So is `candidate`. */
   base: string;
   candidate: string;
-  /** Text, JSON Lines or Parquet. Without it, the base model writes the prompts. */
+  /** Text, JSON Lines or Parquet. Without it, the base model writes the prompts. For .onnx files: images or arrays. */
   data?: string;
   /** Default 16. */
   numPrompts?: number;
@@ -25,6 +28,8 @@ export interface FidelityOptions extends Monitor {
   seqLen?: number;
   /** Default 64. */
   maxNewTokens?: number;
+  /** For .onnx files: the keys of `data` that say how images are prepared, and what the outputs hold. */
+  examples?: ImageOptions & { outputs?: "auto" | "classes" | "values" };
   seed?: number;
   device?: Device;
 }
@@ -38,10 +43,28 @@ export async function checkFidelity(options: FidelityOptions): Promise<FidelityR
   const { seed = 0, signal } = options;
   const data = validate(
     dataSchema,
-    { evaluation: options.data, evaluation_samples: options.numPrompts, seq_len: options.seqLen },
+    { ...options.examples, evaluation: options.data, evaluation_samples: options.numPrompts, seq_len: options.seqLen },
     "data",
   );
   const { max_new_tokens } = validate(fidelitySchema, { max_new_tokens: options.maxNewTokens }, "fidelity");
+  const files = [options.base, options.candidate].flatMap((path) => networkFile(path) ?? []);
+  if (files.length === 1) {
+    for (const path of [options.base, options.candidate]) if (!networkFile(path)) await locate(path, options);
+    throw new InputError(
+      `${files[0]} is no language model, and the other model is one. Compare a model with one made from it.`,
+    );
+  }
+  if (files.length === 2) {
+    const engine = await openBackend(options.device, options);
+    const checked = await checkNetworkFiles(files, data, seed, engine, options).finally(() => engine.close());
+    return fidelityReport(checked.scores, {
+      base: options.base,
+      candidate: options.candidate,
+      data: checked.data,
+      max_new_tokens: 0,
+      seed,
+    });
+  }
   const locations = [await locate(options.base, options), await locate(options.candidate, options)];
   const backend = await openBackend(options.device, options);
   const runners: Runner[] = [];

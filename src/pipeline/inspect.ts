@@ -4,15 +4,16 @@ import { UnsupportedError } from "../core/errors.js";
 import type { Monitor } from "../core/monitor.js";
 import { outlineHfModel, readFormats, readHfConfig, readHfModel } from "../formats/hf/read.js";
 import { hasWeights } from "../formats/hf/shards.js";
-import { type Location, locate } from "../formats/locate.js";
-import { isTied, kvValuesPerToken, linearRoles, type Model, partOf, sizeOf, weightsOf } from "../model/model.js";
+import { type Location, locate, networkFile } from "../formats/locate.js";
+import { isTied, kvValuesPerToken, type LanguageModel, linearRoles, partOf } from "../model/language-model.js";
+import { sizeOf, weightsOf } from "../model/model.js";
 import type { AttentionSpec, Role } from "../model/sub-block.js";
 import { describeEncoding } from "../model/weight.js";
 import type { Inspection, PartSummary } from "../report/types.js";
 import { elementCount } from "../tensor/tensor.js";
 
 /** From the tensors' headers where there are any, and otherwise from the config alone. */
-async function outline(location: Location): Promise<{ model: Model; unsupported: string | null }> {
+async function outline(location: Location): Promise<{ model: LanguageModel; unsupported: string | null }> {
   const described = await readHfConfig(location.folder, location.format === "config" ? location.file : undefined);
   try {
     const complete = location.format === "hf" && (await hasWeights(location.folder));
@@ -46,6 +47,8 @@ async function onnxBytes(file: string): Promise<number> {
 
 /** Describes a model without reading its weights. A bare config.json is enough. */
 export async function inspect(path: string, monitor: Monitor = {}): Promise<Inspection> {
+  const file = networkFile(path);
+  if (file) return (await import("./network/inspect.js")).inspectNetwork(path, file, monitor);
   const location = await locate(path, { ...monitor, configOnly: true });
   const { model, unsupported } = await outline(location);
   const encodings: Inspection["encodings"] = {};

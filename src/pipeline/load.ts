@@ -12,7 +12,7 @@ import { continuePrompts, greedy, randomSampler } from "../runtime/generate.js";
 import { defaultMemoryBudget, openRunner } from "../runtime/open-runner.js";
 import type { Runner } from "../runtime/runner.js";
 import { type Floats, floats } from "../tensor/tensor.js";
-import { requireKnownTokens } from "./texts.js";
+import { requireKnownTokens } from "./language/texts.js";
 
 export interface LoadOptions extends Monitor {
   device?: Device;

@@ -5,7 +5,6 @@ import { type Model, sizeOf } from "../model/model.js";
 import type { ModePlan } from "../modes/mode.js";
 import { checkOrder } from "../modes/registry.js";
 import type { ModelSummary, Plan } from "../report/types.js";
-import { decodingMemory, scoringMemory } from "../runtime/memory.js";
 import { planContext, type Setup } from "./plan-context.js";
 
 /** Node, the engine and a tokenizer, with what the collector and the allocator have not yet given back. */
@@ -17,8 +16,8 @@ function summarizeModel(path: string, model: Model): ModelSummary {
 
 /** Takes the model's shapes through every mode and export, so that whatever cannot work is refused before any work. */
 export function planRun(setup: Setup, device: string): Plan {
-  const { config, start, original, texts, memoryBudget } = setup;
-  const { seqLen, calibration, evaluation } = texts;
+  const { config, workload } = setup;
+  const { start, data } = workload;
   checkOrder(
     start.history.map(({ mode }) => mode),
     config.steps.map(({ mode }) => mode.name),
@@ -33,29 +32,23 @@ export function planRun(setup: Setup, device: string): Plan {
   const exports = config.export.map((format) => ({ format, ...EXPORTERS[format].plan(model, exportOptions(config)) }));
 
   const calibrates = steps.some((step) => step.calibrates);
-  const needs = steps.map(({ memoryBytes = 0 }) => memoryBytes);
-  if (calibrates && !calibration.samples)
-    needs.push(decodingMemory(original, calibration.report.samples, seqLen, memoryBudget));
-  if (config.fidelity) {
-    const [prompts, length] = [evaluation.report.samples, seqLen + config.fidelity.max_new_tokens];
-    const share = memoryBudget / (1 + exports.length);
-    // ONNX Runtime holds a whole file, its 16-bit tensors widened, and for a moment a second copy.
-    const loaded = exports.reduce((sum, { format, bytes }) => sum + (format === "onnx" ? 4 * bytes : 0), 0);
-    needs.push(decodingMemory(original, prompts, length, memoryBudget));
-    needs.push((1 + exports.length) * scoringMemory(original, prompts, length, share) + loaded);
-    // Each model is timed with all its weights in memory, while those of the one before may not yet be collected.
-    needs.push(2 * Math.min(memoryBudget, 4 * sizeOf(original).parameters) + loaded);
-  }
+  const files = exports.map(({ format, bytes }) => ({
+    format,
+    path: join(config.output, format),
+    weight_bytes: bytes,
+  }));
+  const needs = [...steps.map(({ memoryBytes = 0 }) => memoryBytes), ...workload.memory(calibrates, files)];
 
   return {
     model: summarizeModel(config.model, start),
     modes: steps.map(({ summary }, index) => ({ mode: config.steps[index].mode.name, summary })),
     result: sizeOf(model),
-    data: { calibration: calibrates ? calibration.report : null, evaluation: config.fidelity && evaluation.report },
-    exports: exports.map(({ format, bytes }) => ({ format, path: join(config.output, format), weight_bytes: bytes })),
+    data: { ...data, calibration: calibrates ? data.calibration : null },
+    exports: files,
     device,
     memory_bytes: Math.round(PROCESS_BYTES + Math.max(0, ...needs)),
     notes: [
+      ...workload.notes,
       ...config.unusedSections.map((name) => `The ${name} section is not used, as modes does not list it.`),
       ...[...steps, ...exports].flatMap(({ notes = [] }) => notes),
     ],

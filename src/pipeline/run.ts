@@ -1,41 +1,8 @@
-import { readSpecialIds } from "../formats/hf/companions.js";
-import { fingerprint } from "../model/fingerprint.js";
-import { ModelRunner } from "../runtime/model-runner.js";
-import { type OwnTextOptions, sampleOwnText } from "../runtime/own-text.js";
-import type { Stage } from "../runtime/stage.js";
-import type { Engine } from "../runtime/stream.js";
+import type { Engine } from "../runtime/flow.js";
 import type { Setup } from "./plan-context.js";
 import type { RunFolder } from "./run-folder.js";
 
 /** What every stage of a run has. */
 export interface Run extends Engine, Setup {
   readonly folder: RunFolder;
-}
-
-/** A stage for work that the original model does, which also depends on its context and its special tokens. */
-export async function stageOfOriginal(
-  { folder, backend, original }: Run,
-  name: string,
-  inputs: unknown,
-): Promise<Stage> {
-  const { origin } = original;
-  return folder.stage(name, [
-    backend.name,
-    await fingerprint(original),
-    origin.contextLength,
-    await readSpecialIds(origin),
-    inputs,
-  ]);
-}
-
-/** The samples from a file, or else those that the original model writes, once for this run folder. */
-export async function samplesFor(run: Run, purpose: OwnTextOptions["purpose"]): Promise<Int32Array[]> {
-  const { samples, report } = run.texts[purpose];
-  if (samples) return samples;
-  const options = { purpose, samples: report.samples, seqLen: run.texts.seqLen, seed: run.config.seed };
-  const stage = await stageOfOriginal(run, `${purpose}-text`, options);
-  const written = await stage.remember("tokens", () =>
-    sampleOwnText(new ModelRunner(run.original, run, run.memoryBudget), run.backend, options, run),
-  );
-  return written.map((ids) => Int32Array.from(ids));
 }

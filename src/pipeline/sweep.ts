@@ -34,7 +34,7 @@ async function checkPoints(points: readonly Point[], options: CompressOptions): 
     try {
       // Quietly: each point says the same again when it runs.
       const backend = await openBackend(config.device, { signal });
-      await prepareRun(config, configFile, backend.name, { signal }).finally(() => backend.close());
+      await prepareRun(config, configFile, backend, { signal }).finally(() => backend.close());
     } catch (error) {
       if (!(error instanceof InfeasibleError)) blame(label, error);
     }

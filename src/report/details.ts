@@ -23,6 +23,18 @@ const search = z.object({
   agreement: z.object({ candidates: z.number(), spearman: figure, ratio: figure }).nullish(),
 });
 
+const subnet = z.object({ flops: figure, params: figure });
+const fastnas = z.object({
+  budget: subnet,
+  profile: z.object({ max: subnet }),
+  score: z.object({ name: z.string(), original: figure }).optional(),
+  solutions: z.array(subnet.extend({ score: figure, kept: z.boolean() })),
+  dimensions: z.array(
+    z.object({ name: z.string(), choices: z.array(z.number()), losses: z.array(z.number()), chosen: z.number() }),
+  ),
+  frozen: z.array(z.object({ layer: z.string(), reason: z.string() })),
+});
+
 const curve = z.array(z.object({ step: z.number(), training: figure, validation: figure }));
 const course = z.object({ before: z.number(), after: z.number(), curve });
 const blockCourses = z.object({ blocks: z.array(course.extend({ block: z.number() })).min(1) });
@@ -49,4 +61,8 @@ export function trainingDetails(modes: Modes): {
   byBlock: (BlockCourses & { mode: string })[];
 } {
   return { whole: detailsLike(course, modes), byBlock: detailsLike(blockCourses, modes) };
+}
+
+export function fastnasDetails(modes: Modes): z.infer<typeof fastnas> | undefined {
+  return detailsLike(fastnas, modes).at(-1);
 }

@@ -1,4 +1,5 @@
-import { type Block, type Model, partOf } from "../model/model.js";
+import { type LanguageModel, partOf } from "../model/language-model.js";
+import type { Block } from "../model/model.js";
 import { roleOf, type SubBlock } from "../model/sub-block.js";
 import { describeEncoding, weightBytes } from "../model/weight.js";
 import type { LayerChange, LayerShape } from "./types.js";
@@ -24,7 +25,7 @@ function shapeOf(block: Block): LayerShape {
 }
 
 /** What each layer of `before` became. The lineage of `after` must count in `before`. */
-export function layerChanges(before: Model, after: Model): LayerChange[] {
+export function layerChanges(before: LanguageModel, after: LanguageModel): LayerChange[] {
   return before.blocks.map((block, layer) => {
     const kept = after.blocks[after.lineage?.layers.indexOf(layer) ?? layer];
     return { layer, before: shapeOf(block), after: kept ? shapeOf(kept) : null };

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { searchDetails } from "./details.js";
+import { hasClasses } from "./terminal.js";
 import type { RunReport, SweepPoint, SweepReport } from "./types.js";
 
 type Place = Pick<SweepPoint, "folder" | "settings"> & { rate: number | null };
@@ -44,10 +45,11 @@ export function measuredRow(place: Place, report: RunReport): SweepPoint {
     token_accuracy_top_1: fidelity?.token_accuracy?.top_1 ?? null,
     token_accuracy_top_5: fidelity?.token_accuracy?.top_5 ?? null,
     token_accuracy_top_10: fidelity?.token_accuracy?.top_10 ?? null,
-    kl: fidelity?.overall.kl.mean ?? null,
+    kl: fidelity && hasClasses(fidelity) ? fidelity.overall.kl.mean : null,
     weight_bytes,
     band: fidelity?.bands.verdict ?? null,
     speedup: speeds ? speeds.exports[format] / speeds.original : null,
+    ...(report.network && { macs: report.network.macs.after, accuracy: fidelity?.accuracy?.candidate ?? null }),
   };
 }
 

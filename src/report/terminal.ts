@@ -1,7 +1,17 @@
 /** Plans and reports as text. */
 import { formatBytes, formatCount, formatDuration } from "../core/units.js";
 import type { PhaseSummary } from "../fidelity/summary.js";
-import type { FidelityReport, Gate, Inspection, PartSummary, Plan, RunReport, TextReport } from "./types.js";
+import { formatFigure } from "./figures.js";
+import type {
+  FidelityReport,
+  Gate,
+  Inspection,
+  ModelSummary,
+  PartSummary,
+  Plan,
+  RunReport,
+  TextReport,
+} from "./types.js";
 
 export function table(rows: readonly (readonly string[])[], indent = ""): string {
   const width = (column: number): number => Math.max(...rows.map((row) => row[column]?.length ?? 0));
@@ -18,18 +28,42 @@ export function table(rows: readonly (readonly string[])[], indent = ""): string
 }
 
 export function describeText({ file, samples, tokens, held_out }: TextReport): string {
+  if (tokens === 0)
+    return `${samples.toLocaleString("en")} example${samples === 1 ? "" : "s"} ${held_out ? "held out from" : "of"} ${file ?? "random noise"}`;
   const source = file === undefined ? "written by the model" : `${held_out ? "held out from" : "of"} ${file}`;
   return `${tokens.toLocaleString("en")} tokens in ${samples} sample${samples === 1 ? "" : "s"} ${source}`;
 }
 
 export const percent = (share: number, digits = 1): string => `${(100 * share).toFixed(digits)}%`;
 
+export const describeDepth = ({ family, layers }: ModelSummary): string =>
+  `${layers} ${family === "onnx" ? "blocks" : "layers"}`;
+
+/** Whether the report's KL and top-1 figures mean anything. */
+export const hasClasses = ({ outputs }: FidelityReport): boolean =>
+  outputs?.some(({ kind }) => kind === "classes") ?? true;
+
+/** How close an imported model is, as pairs of a name and a figure. */
+export function agreementRows(report: FidelityReport): [string, string][] {
+  const { overall, accuracy, outputs = [] } = report;
+  return [
+    ...(accuracy ? [["Accuracy", `${percent(accuracy.base)} → ${percent(accuracy.candidate)}`]] : []),
+    ...(hasClasses(report)
+      ? [
+          ["Same top class", percent(1 - overall.mismatch.mean)],
+          ["KL", formatFigure(overall.kl.mean)],
+        ]
+      : []),
+    ...outputs.map(({ name, relative_error }) => [`Error in ${name}`, `${formatFigure(100 * relative_error)}%`]),
+  ] as [string, string][];
+}
+
 export function formatPlan(plan: Plan): string {
   const { model, result, data } = plan;
   const size = `${formatCount(model.parameters)} parameters, ${formatBytes(model.weight_bytes)}`;
   const share = percent(result.weight_bytes / model.weight_bytes, 0);
   const rows = [
-    ["model", `${model.path} (${model.family}, ${model.layers} layers, ${size})`],
+    ["model", `${model.path} (${model.family}, ${describeDepth(model)}, ${size})`],
     ...plan.modes.map(({ mode, summary }) => [mode, summary]),
     ...Object.entries(data).flatMap(([purpose, text]) => (text ? [[purpose, describeText(text)]] : [])),
     ["size", `${formatCount(result.parameters)} parameters, ${formatBytes(result.weight_bytes)} (${share})`],
@@ -56,6 +90,7 @@ function scoreCells({ kl, ear, mismatch, delta_nll, perplexity }: PhaseSummary):
 
 /** Within 80 columns. */
 function scoreTable(title: string, report: FidelityReport): string {
+  if (report.outputs) return table([...agreementRows(report), ["Band", report.bands.verdict]]);
   const rows = (["prefill", "generation", "overall"] as const).flatMap((name) => {
     const phase = report[name];
     return phase ? [[name, ...scoreCells(phase)]] : [];
@@ -88,6 +123,11 @@ export function formatRun(report: RunReport, reportPaths: readonly string[]): st
       ...sizes,
     ]),
   ];
+  const { before, after } = report.network?.macs ?? {};
+  if (before && after)
+    sections.push(
+      `Multiply-accumulates: ${formatCount(before)} → ${formatCount(after)} (${percent(after / before, 0)}).`,
+    );
   for (const [format, fidelity] of Object.entries(report.fidelity ?? {})) sections.push(scoreTable(format, fidelity));
   const done = `Done in ${formatDuration(report.seconds)}, with ${formatBytes(report.memory.peak_bytes)} of memory at most.`;
   sections.push(
@@ -103,6 +143,23 @@ export function ranges(numbers: readonly number[]): string {
   return starts.map((start, i) => (start === ends[i] ? `${start}` : `${start}-${ends[i]}`)).join(", ");
 }
 
+function networkRows({ inputs, outputs, macs, layers }: NonNullable<Inspection["network"]>): string[][] {
+  const listed = (name: string, lines: readonly string[]): string[][] =>
+    lines.map((line, index) => [index === 0 ? name : "", line]);
+  return [
+    ...listed("inputs", inputs),
+    ...listed("outputs", outputs),
+    ["MACs", `${macs.toLocaleString("en")} (${formatCount(macs)}) for one example`],
+    ...listed(
+      "layers",
+      layers.map(
+        (own) =>
+          `${own.name}: ${own.op} ${own.inputs} → ${own.outputs}${own.kernel.length > 0 ? `, ${own.kernel.join("×")}` : ""}`,
+      ),
+    ),
+  ];
+}
+
 export function formatInspection(model: Inspection): string {
   const parts = (name: string, kinds: readonly PartSummary[]): string[][] =>
     kinds.map(({ description, layers }, index) => [
@@ -110,11 +167,8 @@ export function formatInspection(model: Inspection): string {
       kinds.length === 1 ? description : `${description} (layers ${ranges(layers)})`,
     ]);
   const encodings = Object.entries(model.encodings).map(([name, count]) => `${formatCount(count)} in ${name}`);
-  const rows = [
-    ["model", `${model.path} (${model.format})`],
-    ["family", model.family],
-    ["parameters", `${model.parameters.toLocaleString("en")} (${formatCount(model.parameters)})`],
-    ["weights", formatBytes(model.weight_bytes) + (encodings.length > 0 ? `: ${encodings.join(", ")}` : "")],
+  const { network } = model;
+  const languageRows = (): string[][] => [
     ["layers", `${model.layers}, hidden size ${model.hidden_size}`],
     ...parts("attention", model.attention),
     ...parts("FFN", model.ffn),
@@ -123,6 +177,13 @@ export function formatInspection(model: Inspection): string {
       "context",
       `${model.context_length} tokens, ${formatBytes(model.kv_cache_bytes_per_token)} of 16-bit KV cache each`,
     ],
+  ];
+  const rows = [
+    ["model", `${model.path} (${model.format})`],
+    ["family", model.family],
+    ["parameters", `${model.parameters.toLocaleString("en")} (${formatCount(model.parameters)})`],
+    ["weights", formatBytes(model.weight_bytes) + (encodings.length > 0 ? `: ${encodings.join(", ")}` : "")],
+    ...(network ? networkRows(network) : languageRows()),
     ["modes", model.history.map(({ mode }) => mode).join(", ") || "none"],
     ...(model.unsupported ? [["not loadable", model.unsupported]] : []),
   ];

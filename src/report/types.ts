@@ -8,7 +8,7 @@ import type { ModelSize } from "../model/model.js";
 /** Of report.json and of the report of `mtcli fidelity`. Keys may be added within a version; none is changed. */
 export const REPORT_VERSION = 1;
 
-/** The tokens that were used, and where they came from. With no `file`, the model wrote them. */
+/** The tokens that were used, and where they came from. With no `file`, the model wrote them. An imported model has 0 tokens, and noise for no file. */
 export type TextReport = Pick<TextUse, "samples" | "tokens"> & Partial<TextUse>;
 
 export interface ModelSummary extends ModelSize {
@@ -80,6 +80,23 @@ export interface LayerChange {
   after: LayerShape | null;
 }
 
+/** A convolution or a linear layer of an imported model. */
+export interface NetworkLayer {
+  name: string;
+  op: string;
+  inputs: number;
+  outputs: number;
+  kernel: readonly number[];
+  format: string;
+  /** Multiply-accumulates for one example. */
+  macs: number;
+}
+
+export interface NetworkChanges {
+  macs: Record<"before" | "after", number>;
+  layers: Record<"before" | "after", NetworkLayer>[];
+}
+
 /** A stretch of text, with what each model expected in the place of each token. */
 export interface TextExcerpt {
   /** The text just before. */
@@ -89,7 +106,7 @@ export interface TextExcerpt {
 
 /** What is measured beside the fidelity check. */
 export interface Diagnosis {
-  /** Greedy decoding of one sequence, as mtcli runs each model. `exports` is by format. */
+  /** Greedy decoding of one sequence, as mtcli runs each model. `exports` is by format. For an imported model, examples. */
   tokens_per_second: { original: number; exports: Record<string, number> };
   /** Empty when the layers cannot be matched with the original's. */
   layer_errors: LayerError[];
@@ -107,6 +124,8 @@ export interface RunReport {
   teacher: Omit<ModelSummary, "family"> | null;
   result: ModelSize;
   layers: LayerChange[];
+  /** For an imported model, in the place of `layers`. */
+  network?: NetworkChanges;
   data: Plan["data"];
   modes: { mode: string; seconds: number; details: unknown }[];
   /** By format. */
@@ -147,6 +166,9 @@ export interface SweepPoint {
   band: Band | null;
   /** Its decoding speed over the original's. */
   speedup: number | null;
+  /** Of an imported model. */
+  macs?: number;
+  accuracy?: number | null;
 }
 
 /** A sweep's report.json. */
@@ -181,4 +203,6 @@ export interface Inspection extends ModelSummary {
   history: { mode: string; config: unknown }[];
   /** Why mtcli could not load this model, though it can describe it. */
   unsupported: string | null;
+  /** Of an imported model. */
+  network?: { inputs: string[]; outputs: string[]; macs: number; layers: NetworkLayer[] };
 }

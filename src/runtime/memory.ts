@@ -1,5 +1,7 @@
 /** What running a model holds in memory, from shapes alone. Plans add these up. */
-import { HEAD_WEIGHT, kvValuesPerToken, type Model, sizeOf } from "../model/model.js";
+
+import { HEAD_WEIGHT, kvValuesPerToken, type LanguageModel } from "../model/language-model.js";
+import { sizeOf } from "../model/model.js";
 import type { SubBlock } from "../model/sub-block.js";
 import { elementCount } from "../tensor/tensor.js";
 import { decodingRows, SCORING_TOKENS } from "./model-runner.js";
@@ -30,13 +32,13 @@ export function trainingMemory(
   return { held: 4 * weights, working: 6 * weights + 4 * activations };
 }
 
-function widestPart(model: Model, seqLen: number): number {
+function widestPart(model: LanguageModel, seqLen: number): number {
   const parts = model.blocks.flatMap((block) => block.parts);
   return Math.max(0, ...parts.map((part) => 1.5 * partBytes(part) + batchMemory(part, seqLen)));
 }
 
 /** Continuing `prompts` sequences up to `length` tokens. */
-export function decodingMemory(model: Model, prompts: number, length: number, cacheBytes: number): number {
+export function decodingMemory(model: LanguageModel, prompts: number, length: number, cacheBytes: number): number {
   const rows = Math.min(prompts, decodingRows(model, length));
   const weights = Math.min(cacheBytes, 4 * sizeOf(model).parameters);
   return (
@@ -45,7 +47,7 @@ export function decodingMemory(model: Model, prompts: number, length: number, ca
 }
 
 /** Giving the logits of `prompts` sequences of `length` tokens. */
-export function scoringMemory(model: Model, prompts: number, length: number, cacheBytes: number): number {
+export function scoringMemory(model: LanguageModel, prompts: number, length: number, cacheBytes: number): number {
   const { vocabSize, hiddenSize } = model.head.spec;
   const head = Math.min(cacheBytes, 4 * elementCount(model.head.weights[HEAD_WEIGHT].shape));
   const stream = 4 * Math.min(prompts * length, SCORING_TOKENS + length) * 2 * hiddenSize;

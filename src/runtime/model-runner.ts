@@ -3,14 +3,15 @@ import { toBatches } from "../data/batches.js";
 import { withKvCache } from "../graph/cached-attention.js";
 import type { Graph } from "../graph/graph.js";
 import { multiply } from "../linalg/multiply.js";
-import { HEAD_WEIGHT, kvValuesPerToken, type Model, type Origin } from "../model/model.js";
+import { HEAD_WEIGHT, kvValuesPerToken, type LanguageModel, type Origin } from "../model/language-model.js";
 import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../model/sub-block.js";
 import { piecesOf } from "../model/weight.js";
 import { setSubmatrix } from "../tensor/layout.js";
 import { type Floats, floats, int64s, type RowRange, rowRanges, rowsOf } from "../tensor/tensor.js";
+import { type Engine, sliceFor } from "./flow.js";
 import { KvBuffer } from "./kv-cache.js";
 import { type Decoding, logitRows, type Runner } from "./runner.js";
-import { BATCH_TOKENS, type Engine, Stream, sliceFor } from "./stream.js";
+import { BATCH_TOKENS, Stream } from "./stream.js";
 import { embed, loadWeights, WeightCache } from "./weight-cache.js";
 
 /** Fixed, not taken from the machine: what shares a batch can change a logit's last bit, and so a sampled text. */
@@ -20,7 +21,7 @@ const MAX_DECODING_ROWS = 128;
 /** Tokens that go through the blocks together when scoring. More would only cost memory. */
 export const SCORING_TOKENS = 16 * BATCH_TOKENS;
 
-export function decodingRows(model: Model, length: number): number {
+export function decodingRows(model: LanguageModel, length: number): number {
   return Math.max(1, Math.min(MAX_DECODING_ROWS, Math.floor(KV_CACHE_BYTES / (4 * length * kvValuesPerToken(model)))));
 }
 
@@ -42,7 +43,7 @@ export class ModelRunner implements Runner {
   private cache: WeightCache;
 
   constructor(
-    private readonly model: Model,
+    private readonly model: LanguageModel,
     private readonly engine: Engine,
     private readonly cacheBytes: number,
   ) {

@@ -1,10 +1,10 @@
 import { type FileSession, floatsIn } from "../backends/backend.js";
 import { UnsupportedError } from "../core/errors.js";
 import type { HfConfig } from "../formats/hf/read.js";
-import type { Origin } from "../model/model.js";
+import type { Origin } from "../model/language-model.js";
 import { type Floats, floats, int64s, rowRanges, type Tensor } from "../tensor/tensor.js";
+import type { Engine } from "./flow.js";
 import { type Decoding, logitRows, type Runner } from "./runner.js";
-import type { Engine } from "./stream.js";
 
 const PAST = "past_key_values.";
 const TOKEN_INPUTS = ["input_ids", "attention_mask", "position_ids", "num_logits_to_keep"];

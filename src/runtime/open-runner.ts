@@ -1,10 +1,10 @@
 import { totalmem } from "node:os";
 import { readHfConfig, readHfModel } from "../formats/hf/read.js";
 import type { Location } from "../formats/locate.js";
+import type { Engine } from "./flow.js";
 import { ModelRunner } from "./model-runner.js";
 import { OnnxRunner } from "./onnx-runner.js";
 import type { Runner } from "./runner.js";
-import type { Engine } from "./stream.js";
 
 /** Half of what the machine, or its container, has. */
 export function defaultMemoryBudget(): number {

@@ -1,4 +1,4 @@
-import type { Origin } from "../model/model.js";
+import type { Origin } from "../model/language-model.js";
 import type { Floats } from "../tensor/tensor.js";
 
 /** Some sequences that are being continued, with their KV cache. */

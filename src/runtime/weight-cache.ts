@@ -1,5 +1,5 @@
 import type { Values } from "../backends/backend.js";
-import type { SubBlock } from "../model/sub-block.js";
+import type { Part } from "../model/part.js";
 import { readFloats, type Weight } from "../model/weight.js";
 import { type Floats, floats, type RowRange } from "../tensor/tensor.js";
 
@@ -27,7 +27,7 @@ export class WeightCache {
 
 /** A sub-block's weights in float32, by their names in its graph. */
 export async function loadWeights(
-  weights: SubBlock["weights"],
+  weights: Part["weights"],
   read: (weight: Weight) => Promise<Floats> = readFloats,
 ): Promise<Values> {
   const values: Record<string, Floats> = {};

@@ -8,7 +8,7 @@ export class InfeasibleError extends ConfigError {}
 /** Upper bounds. */
 export type Budget = Partial<Costs>;
 
-const bound = z
+export const boundSchema = z
   .custom<number | string>(
     (value) => (typeof value === "number" ? value > 0 : typeof value === "string" && /^\d+(\.\d+)?\s*%$/.test(value)),
     'give a number above 0, or a share of the original, such as "75%"',
@@ -16,13 +16,13 @@ const bound = z
   .nullish();
 
 export const constraintsSchema = z.strictObject({
-  num_params: bound,
-  weights_mib: bound,
-  target_memory: bound,
-  target_num_kv_heads: bound,
-  target_latency_seconds: bound,
-  target_throughput: bound,
-  target_time_to_first_token: bound,
+  num_params: boundSchema,
+  weights_mib: boundSchema,
+  target_memory: boundSchema,
+  target_num_kv_heads: boundSchema,
+  target_latency_seconds: boundSchema,
+  target_throughput: boundSchema,
+  target_time_to_first_token: boundSchema,
 });
 
 export type Constraints = z.infer<typeof constraintsSchema>;
@@ -64,12 +64,14 @@ export function isTimed(key: keyof Constraints): boolean {
   return MEANINGS[key].cost.endsWith("_ms");
 }
 
+/** A bound as a number. */
+export function shareOf(bound: number | string, whole: number): number {
+  return typeof bound === "number" ? bound : (whole * Number.parseFloat(bound)) / 100;
+}
+
 function limitOf(key: keyof Constraints, value: number | string, teacher: Costs, scenario: Scenario): number {
   const { cost, toCost, fromCost } = MEANINGS[key];
-  return toCost(
-    typeof value === "number" ? value : (fromCost(teacher[cost], scenario) * Number.parseFloat(value)) / 100,
-    scenario,
-  );
+  return toCost(shareOf(value, fromCost(teacher[cost], scenario)), scenario);
 }
 
 /** Of two constraints on one cost, the tighter holds. */

@@ -1,4 +1,4 @@
-import { type Floats, floats, type RowRange, type Shape } from "./tensor.js";
+import { elementCount, type Floats, floats, type RowRange, type Shape } from "./tensor.js";
 
 const TILE = 32;
 
@@ -61,4 +61,35 @@ export function takeColumns({ shape, data }: Floats, columns: ArrayLike<number>,
 
 export function diagonal({ shape, data }: Floats): Float32Array {
   return Float32Array.from({ length: shape[0] }, (_, i) => data[i * shape[1] + i]);
+}
+
+/** From `[a, b, …]` to `[b, a, …]`. */
+export function swapFirstAxes(tensor: Floats): Floats {
+  const [a, b, ...rest] = tensor.shape;
+  if (rest.length === 0) return transpose(tensor);
+  const order = Array.from({ length: a * b }, (_, i) => (i % a) * b + Math.floor(i / a));
+  return floats([b, a, ...rest], takeRows(floats([a * b, elementCount(rest)], tensor.data), order).data);
+}
+
+/** Keeps these indices of one axis. */
+export function takeAlong({ shape, data }: Floats, axis: number, indices: readonly number[]): Floats {
+  const [outer, inner] = [shape.slice(0, axis), shape.slice(axis + 1)].map(elementCount);
+  const result = floats(shape.with(axis, indices.length));
+  let next = 0;
+  for (let first = 0; first < outer * shape[axis]; first += shape[axis]) {
+    for (const index of indices) {
+      for (let i = (first + index) * inner, end = i + inner; i < end; i++) result.data[next++] = data[i];
+    }
+  }
+  return result;
+}
+
+/** The place of the largest value along the last axis, for each row. */
+export function argmaxRows({ shape, data }: { shape: Shape; data: ArrayLike<number> }): number[] {
+  const width = shape[shape.length - 1];
+  return Array.from({ length: data.length / width }, (_, row) => {
+    let best = 0;
+    for (let i = 1; i < width; i++) if (data[row * width + i] > data[row * width + best]) best = i;
+    return best;
+  });
 }

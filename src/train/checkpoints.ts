@@ -23,8 +23,8 @@ export class Checkpoints {
     if (!saved) return undefined;
     const restore = async (): Promise<void> => {
       for (const [key, tensor] of saved.tensors) {
-        const [index, own] = key.split(" ");
-        await this.groups[Number(index)].bank.set(own, (await tensor.read()) as Floats);
+        const [index, ...name] = key.split(" ");
+        await this.groups[Number(index)].bank.set(name.join(" "), (await tensor.read()) as Floats);
       }
     };
     return { data: saved.data, restore };

@@ -30,13 +30,17 @@ function rootMeanSquare({ data }: Floats): number {
   return Math.sqrt(sum / data.length);
 }
 
+/** A depthwise kernel has but a few inputs, and would otherwise be moved by a good part of its size in each step. */
+const FEWEST_INPUTS = 32;
+
 /**
  * Adam moves every value by about its rate, whatever the gradient's size. So the rate follows the size of the values,
  * and for a matrix it falls with the number of inputs, whose steps add up in each output.
  */
 function naturalRate(values: Floats): number {
   const size = Math.max(rootMeanSquare(values), 1e-3);
-  return values.shape.length === 1 ? 0.003 * size : (3 * size) / values.shape[1];
+  const inputs = values.data.length / values.shape[0];
+  return values.shape.length === 1 || inputs === 1 ? 0.003 * size : (3 * size) / Math.max(inputs, FEWEST_INPUTS);
 }
 
 export function frozenWeight(name: string, weight: Weight): Learned {

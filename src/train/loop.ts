@@ -1,7 +1,7 @@
 import { RunError } from "../core/errors.js";
 import { note } from "../core/monitor.js";
+import type { Engine } from "../runtime/flow.js";
 import type { Stage } from "../runtime/stage.js";
-import type { Engine } from "../runtime/stream.js";
 import { Checkpoints } from "./checkpoints.js";
 import { Optimizer, type OptimizerSettings, type ParameterGroup } from "./optimizer.js";
 import { rateAt, type Schedule } from "./schedule.js";

@@ -1,4 +1,7 @@
+import { UnsupportedError } from "../core/errors.js";
 import type { GraphBuilder } from "../graph/builder.js";
+import type { Graph } from "../graph/graph.js";
+import type { OutputKind } from "../model/network-outputs.js";
 
 /** Names in a graph that ends in a loss. */
 export const LOSS = "loss";
@@ -29,10 +32,44 @@ export function blockLoss(g: GraphBuilder, loss: BlockLoss, output: string, targ
   return mean(g.op("Div", [energy(g.op("Sub", [output, target])), floored]));
 }
 
+function klTerms(g: GraphBuilder, student: string, teacher: string): string {
+  const [logQ, logP] = [student, teacher].map((logits) => g.op("LogSoftmax", [logits], { axis: 1 }));
+  return g.op("Mul", [g.op("Exp", [logP]), g.op("Sub", [logP, logQ])]);
+}
+
 /** Σ over tokens of KL(teacher ‖ student), from logits `[tokens, vocabSize]`. */
 export function summedKl(g: GraphBuilder, student: string, teacher: string): string {
-  const [logQ, logP] = [student, teacher].map((logits) => g.op("LogSoftmax", [logits], { axis: 1 }));
-  return g.op("ReduceSum", [g.op("Mul", [g.op("Exp", [logP]), g.op("Sub", [logP, logQ])])], { keepdims: 0 });
+  return g.op("ReduceSum", [klTerms(g, student, teacher)], { keepdims: 0 });
+}
+
+/** The input of `outputLoss` that has the teacher's value of that name. */
+export const targetOf = (name: string): string => `${TARGET}/${name}`;
+
+/** A probability of 0 has no logarithm. */
+const SMALLEST_PROBABILITY = 1e-30;
+
+/** How far the float outputs of an imported `graph` are from the teacher's: the KL of classes, and otherwise the normalized squared error. */
+export function outputLoss(
+  g: GraphBuilder,
+  graph: Graph,
+  outputs: readonly OutputKind[],
+  value: (name: string) => string,
+): string {
+  const losses = outputs
+    .filter(({ name }) => graph.outputs.get(name)?.dtype === "float32")
+    .map(({ name, kind, width }) => {
+      const pair = [value(name), g.input(targetOf(name), { dtype: "float32", shape: graph.shapes?.get(name) })];
+      const [own, wanted] = pair
+        .map((x) => g.op("Flatten", [x], { axis: kind === "values" ? 0 : -1 }))
+        .map((x) => (kind === "probabilities" ? g.op("Log", [g.op("Add", [x, g.float(SMALLEST_PROBABILITY)])]) : x));
+      if (kind === "values") return blockLoss(g, "normalized_mse_loss", own, wanted, "");
+      return g.op("Mul", [g.op("ReduceMean", [klTerms(g, own, wanted)], { keepdims: 0 }), g.float(width)]);
+    });
+  if (losses.length === 0)
+    throw new UnsupportedError(
+      "The model has no float32 output to compare with the original's. Export it with its scores as an output.",
+    );
+  return losses.reduce((sum, loss) => g.op("Add", [sum, loss]));
 }
 
 /** Σ over tokens of −weight × log q(label). `labels` and `weights` are `[tokens, 1]`. */

@@ -1,8 +1,9 @@
 import { floatsIn } from "../backends/backend.js";
 import type { Batch } from "../data/batches.js";
-import type { Model } from "../model/model.js";
+import type { LanguageModel } from "../model/language-model.js";
 import { HIDDEN, OUTPUT, POSITIONS } from "../model/sub-block.js";
-import { type Engine, positionsOf } from "../runtime/stream.js";
+import type { Engine } from "../runtime/flow.js";
+import { positionsOf } from "../runtime/stream.js";
 import { embed, loadWeights, WeightCache } from "../runtime/weight-cache.js";
 import { floats, int64s, rowsOf } from "../tensor/tensor.js";
 import { summedCrossEntropy, summedKl } from "./losses.js";
@@ -37,7 +38,7 @@ export const nextToken: Objective = givenLabels(async ({ ids, length }) =>
 );
 
 /** Matching the teacher's distribution at every position. Its logits exist only inside the loss of one chunk. */
-export function teacherLogits({ backend, signal }: Engine, teacher: Model, cacheBytes: number): Objective {
+export function teacherLogits({ backend, signal }: Engine, teacher: LanguageModel, cacheBytes: number): Objective {
   const cache = new WeightCache(cacheBytes);
   const named = (name: string): string => `teacher/${name}`;
   return {

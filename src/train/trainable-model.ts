@@ -2,11 +2,13 @@ import type { Values } from "../backends/backend.js";
 import type { Batch } from "../data/batches.js";
 import { gradientOf } from "../graph/autodiff.js";
 import type { GraphBuilder } from "../graph/builder.js";
-import { EMBEDDING_WEIGHT, HEAD_WEIGHT, isTied, type Model } from "../model/model.js";
-import { type HeadSpec, HIDDEN, POSITIONS, type SubBlock } from "../model/sub-block.js";
+import { EMBEDDING_WEIGHT, HEAD_WEIGHT, isTied, type LanguageModel } from "../model/language-model.js";
+import type { Part } from "../model/part.js";
+import { type HeadSpec, HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../model/sub-block.js";
 import type { Held } from "../runtime/activations.js";
 import { Bank } from "../runtime/bank.js";
-import { type Engine, positionsOf } from "../runtime/stream.js";
+import type { Engine } from "../runtime/flow.js";
+import { positionsOf } from "../runtime/stream.js";
 import { embed } from "../runtime/weight-cache.js";
 import { setSubmatrix, takeRows } from "../tensor/layout.js";
 import { type Floats, floats, type RowRange, rowRanges, rowsOf, scalar } from "../tensor/tensor.js";
@@ -44,7 +46,7 @@ interface Table {
 export class TrainableModel {
   private constructor(
     private readonly engine: Engine,
-    private readonly model: Model,
+    private readonly model: LanguageModel,
     private readonly objective: Objective,
     /** One for each block that has any sub-block, by its index. */
     readonly blocks: ReadonlyMap<number, Unit>,
@@ -55,9 +57,9 @@ export class TrainableModel {
   /** `learns` is asked with each weight's name in a checkpoint. A tied table goes by the embedding's. */
   static async open(
     engine: Engine,
-    model: Model,
+    model: LanguageModel,
     objective: Objective,
-    learns: (name: string, part?: SubBlock) => boolean,
+    learns: (name: string, part?: Part) => boolean,
   ): Promise<TrainableModel> {
     const blocks = new Map<number, Unit>();
     for (const [index, { prefix, parts }] of model.blocks.entries()) {
@@ -67,7 +69,7 @@ export class TrainableModel {
     const tied = isTied(model);
     const head = await Unit.open(engine, [model.head], {
       learns: (name) => learns(tied && name === HEAD_WEIGHT ? EMBEDDING_WEIGHT : name),
-      loss: objective.loss,
+      loss: (g, value) => objective.loss(g, value(OUTPUT)),
     });
     let table: Table | undefined;
     if (learns(EMBEDDING_WEIGHT))
@@ -114,7 +116,7 @@ export class TrainableModel {
   }
 
   /** The model with the weights as they are now, rounded to how they are stored. */
-  async finish(): Promise<Model> {
+  async finish(): Promise<LanguageModel> {
     const { model, table } = this;
     const blocks = [...model.blocks];
     for (const [index, unit] of this.blocks) blocks[index] = { ...blocks[index], parts: await unit.finish() };
@@ -145,7 +147,7 @@ export class TrainableModel {
   }
 }
 
-async function openTable(engine: Engine, { embedding }: Model): Promise<Table> {
+async function openTable(engine: Engine, { embedding }: LanguageModel): Promise<Table> {
   const [bank, learned] = [new Bank(engine.activations), learnedWeight(EMBEDDING_WEIGHT, embedding)];
   const { values, parameters } = await learned.start();
   await bank.set(EMBEDDING_WEIGHT, values[EMBEDDING_WEIGHT]);

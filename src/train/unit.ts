@@ -4,26 +4,46 @@ import { buildGraph, type GraphBuilder } from "../graph/builder.js";
 import type { Graph } from "../graph/graph.js";
 import { sliceGraph } from "../graph/slice.js";
 import { add } from "../linalg/multiply.js";
-import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../model/sub-block.js";
+import type { Part } from "../model/part.js";
+import { HIDDEN, OUTPUT, type SubBlock } from "../model/sub-block.js";
 import type { Weight } from "../model/weight.js";
 import { Bank } from "../runtime/bank.js";
-import type { Engine } from "../runtime/stream.js";
+import type { Engine } from "../runtime/flow.js";
 import type { Floats, Tensor } from "../tensor/tensor.js";
 import { frozenWeight, type Learned, learnedWeight, type Parameter } from "./learned.js";
 import { LOSS } from "./losses.js";
 
 export interface UnitOptions {
-  /** Whether the weight of that name, in that sub-block, is trained. */
-  learns(name: string, part: SubBlock): boolean;
-  /** Gives a scalar from the last sub-block's output, declaring the inputs that it needs. The unit then ends in LOSS. */
-  loss?: (g: GraphBuilder, output: string, positions: string) => string;
+  /** Whether the weight of that name, in that part, is trained. */
+  learns(name: string, part: Part): boolean;
+  /** Gives a scalar from the last part's values, declaring the inputs that it needs. The unit then ends in LOSS. */
+  loss?: (g: GraphBuilder, value: (name: string) => string) => string;
+}
+
+/** Notes in `learned` how each weight is built. A part that follows another reads its OUTPUT as HIDDEN. */
+function chain(parts: readonly Part[], { learns, loss }: UnitOptions, learned: Map<string, Learned>): Graph {
+  return buildGraph((g) => {
+    let before: ((name: string) => string) | undefined;
+    for (const part of parts) {
+      const hidden = before?.(OUTPUT);
+      before = g.inline(part.graph, (name, type) => {
+        if (!Object.hasOwn(part.weights, name)) return (name === HIDDEN && hidden) || g.input(name, type);
+        const own = (learns(name, part) ? learnedWeight : frozenWeight)(name, part.weights[name]);
+        learned.set(name, own);
+        return own.build(g);
+      });
+    }
+    const value = before as (name: string) => string;
+    if (loss) g.output(LOSS, loss(g, value), { dtype: "float32", shape: [] });
+    else g.output(OUTPUT, value(OUTPUT), parts[parts.length - 1].graph.outputs.get(OUTPUT));
+  });
 }
 
 /**
- * Sub-blocks in a row, with their weights in trainable form. Its bank holds those, their gradients and the optimizer's
+ * Parts in a row, with their weights in trainable form. Its bank holds those, their gradients and the optimizer's
  * state, so that all of them go to disk together once memory is used up.
  */
-export class Unit {
+export class Unit<P extends Part = SubBlock> {
   readonly bank: Bank;
   readonly parameters: Parameter[] = [];
   private readonly learned = new Map<string, Learned>();
@@ -32,29 +52,14 @@ export class Unit {
 
   private constructor(
     private readonly engine: Engine,
-    private readonly parts: readonly SubBlock[],
-    { learns, loss }: UnitOptions,
+    private readonly parts: readonly P[],
+    options: UnitOptions,
   ) {
     this.bank = new Bank(engine.activations);
-    this.graph = buildGraph((g) => {
-      const shape = ["tokens", parts[0].spec.hiddenSize];
-      const positions = g.input(POSITIONS, { dtype: "int64", shape: ["sequences", "length"] });
-      let hidden = g.input(HIDDEN, { dtype: "float32", shape });
-      for (const part of parts) {
-        const bind = (name: string): string => {
-          if (name === HIDDEN || name === POSITIONS) return name === HIDDEN ? hidden : positions;
-          const learned = (learns(name, part) ? learnedWeight : frozenWeight)(name, part.weights[name]);
-          this.learned.set(name, learned);
-          return learned.build(g);
-        };
-        hidden = g.inline(part.graph, bind)(OUTPUT);
-      }
-      if (loss) g.output(LOSS, loss(g, hidden, positions), { dtype: "float32", shape: [] });
-      else g.output(OUTPUT, hidden, { dtype: "float32", shape });
-    });
+    this.graph = chain(parts, options, this.learned);
   }
 
-  static async open(engine: Engine, parts: readonly SubBlock[], options: UnitOptions): Promise<Unit> {
+  static async open<P extends Part>(engine: Engine, parts: readonly P[], options: UnitOptions): Promise<Unit<P>> {
     const unit = new Unit(engine, parts, options);
     for (const learned of unit.learned.values()) {
       const { values, parameters } = await learned.start();
@@ -62,6 +67,16 @@ export class Unit {
       unit.parameters.push(...parameters);
     }
     return unit;
+  }
+
+  /** Throws if the loss has no gradient on the weights that are trained. It reads no values. */
+  static check(parts: readonly Part[], options: UnitOptions): void {
+    const graph = chain(parts, { ...options, learns: () => false }, new Map());
+    differentiate(
+      graph,
+      LOSS,
+      parts.flatMap((part) => Object.keys(part.weights).filter((name) => options.learns(name, part))),
+    );
   }
 
   /** The output, or the loss. */
@@ -92,8 +107,8 @@ export class Unit {
     };
   }
 
-  /** The sub-blocks with the weights as they are now, rounded to how they are stored. */
-  async finish(): Promise<SubBlock[]> {
+  /** The parts with the weights as they are now, rounded to how they are stored. */
+  async finish(): Promise<P[]> {
     const weights: Record<string, Weight> = {};
     for (const [name, learned] of this.learned) weights[name] = await learned.finish((part) => this.bank.get(part));
     return this.parts.map((part) => ({

@@ -5,7 +5,7 @@ import { EXPORTERS } from "../../src/formats/exporters.js";
 import { readHfModel } from "../../src/formats/hf/read.js";
 import { findModelFile } from "../../src/formats/onnx/folder.js";
 import { compress } from "../../src/index.js";
-import type { Model } from "../../src/model/model.js";
+import type { LanguageModel } from "../../src/model/language-model.js";
 import { scratchFolders } from "../support/scratch.js";
 import { writeTinyModel } from "../support/tiny.js";
 import { exportTo, type LayerSizes, largestGap, logitsInMemory, resized, TAPERED } from "../support/uneven.js";
@@ -71,7 +71,7 @@ const NAMES = Object.keys(CASES);
 const UNEVEN = NAMES.filter((name) => !CASES[name].stock);
 const PADDED = UNEVEN.filter((name) => CASES[name].sizes !== REPLACED);
 
-async function modelOf({ family, sizes, hidden, quantize }: Case): Promise<Model> {
+async function modelOf({ family, sizes, hidden, quantize }: Case): Promise<LanguageModel> {
   const original = await readHfModel(await writeTinyModel(scratch(), { config: FAMILIES[family] }));
   const model = resized(original, sizes, hidden);
   if (!quantize) return model;
@@ -81,7 +81,10 @@ async function modelOf({ family, sizes, hidden, quantize }: Case): Promise<Model
 }
 
 describe.skipIf(unavailable)("models with changed shapes", () => {
-  const made: Record<string, { model: Model; hf: string; onnx: string; logits: Float32Array; texts: string[] }> = {};
+  const made: Record<
+    string,
+    { model: LanguageModel; hf: string; onnx: string; logits: Float32Array; texts: string[] }
+  > = {};
   let tokenizer: Tokenizer;
   let resaved: string;
   let outcome: (name: string) => Outcome;

@@ -2,7 +2,7 @@ import { mkdirSync } from "node:fs";
 import { openBackend } from "../../src/backends/device.js";
 import type { ExportOptions } from "../../src/formats/exporter.js";
 import { EXPORTERS, type ExportFormat } from "../../src/formats/exporters.js";
-import { assembleModel, isTied, type Model, partOf } from "../../src/model/model.js";
+import { assembleModel, isTied, type LanguageModel, partOf } from "../../src/model/language-model.js";
 import { type AttentionSpec, type FfnSpec, linearSpec, type Role } from "../../src/model/sub-block.js";
 import { floatDTypeOf, weightOf } from "../../src/model/weight.js";
 import { ActivationStore } from "../../src/runtime/activations.js";
@@ -33,7 +33,11 @@ export function favourLetters({ shape, data }: Floats): void {
 }
 
 /** A model with other sizes and new seeded weights, whose origin is still the original's, as a mode leaves it. */
-export function resized(original: Model, sizes: LayerSizes[], hiddenSize = original.head.spec.hiddenSize): Model {
+export function resized(
+  original: LanguageModel,
+  sizes: LayerSizes[],
+  hiddenSize = original.head.spec.hiddenSize,
+): LanguageModel {
   const layers = sizes.map(({ heads, width, linear = [], from = 0 }) => {
     const attention = partOf(original.blocks[from], "attention")?.spec as AttentionSpec;
     const ffn = partOf(original.blocks[from], "ffn")?.spec as FfnSpec;
@@ -55,14 +59,14 @@ export function resized(original: Model, sizes: LayerSizes[], hiddenSize = origi
   return assembleModel({ layers, ...rest }, weightFor, origin);
 }
 
-export async function exportTo(folder: string, format: ExportFormat, model: Model, options?: ExportOptions) {
+export async function exportTo(folder: string, format: ExportFormat, model: LanguageModel, options?: ExportOptions) {
   mkdirSync(folder, { recursive: true });
   await EXPORTERS[format].write(model, folder, () => {}, options);
   return folder;
 }
 
 /** The logits of a model in memory, which no exporter has touched. */
-export async function logitsInMemory(model: Model, ids: number[]): Promise<Float32Array> {
+export async function logitsInMemory(model: LanguageModel, ids: number[]): Promise<Float32Array> {
   const backend = await openBackend();
   const runner = new ModelRunner(model, { backend, activations: new ActivationStore() }, 1e9);
   const pieces: number[][] = [];

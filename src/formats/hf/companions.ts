@@ -2,7 +2,7 @@ import { mkdir, readdir, readFile, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { statIfThere } from "../../core/files.js";
 import { readJsonObject } from "../../core/json.js";
-import type { Origin } from "../../model/model.js";
+import type { Origin } from "../../model/language-model.js";
 
 const COMPANION =
   /^(generation_config\.json|tokenizer(_config)?\.json|tokenizer\.model(\.v\d+)?|special_tokens_map\.json|added_tokens\.json|vocab\.json|merges\.txt|chat_template\.(jinja|json)|(LICEN[CS]E|NOTICE|USE_POLICY)(\.(md|txt))?)$/;

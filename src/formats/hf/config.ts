@@ -5,7 +5,8 @@ import type { JsonObject } from "../../core/json.js";
 import { ConfigReader } from "../../model/families/config-reader.js";
 import type { Family } from "../../model/families/family.js";
 import { familyOf } from "../../model/families/index.js";
-import { type Architecture, type Block, isTied, linearRoles, type Model, partOf } from "../../model/model.js";
+import { type Architecture, isTied, type LanguageModel, linearRoles, partOf } from "../../model/language-model.js";
+import type { Block } from "../../model/model.js";
 import type { AttentionSpec, FfnSpec, Role } from "../../model/sub-block.js";
 
 /** Keys of the original's config that say nothing true of an export. */
@@ -20,25 +21,25 @@ export interface LayerShape {
 
 const readerOf = (config: JsonObject): ConfigReader => new ConfigReader(config, "The model's config");
 
-export function familyOfModel({ origin }: Model): Family {
+export function familyOfModel({ origin }: LanguageModel): Family {
   return familyOf(readerOf(origin.config));
 }
 
 /** What mtcli would make of this config, read as one of the model's family. */
-export function architectureOf(model: Model, config: JsonObject): Architecture {
+export function architectureOf(model: LanguageModel, config: JsonObject): Architecture {
   return familyOfModel(model).describe(readerOf(config));
 }
 
-const attentionsOf = ({ blocks }: Model): AttentionSpec[] =>
+const attentionsOf = ({ blocks }: LanguageModel): AttentionSpec[] =>
   blocks.flatMap((block) => partOf(block, "attention")?.spec ?? []);
-const ffnsOf = ({ blocks }: Model): FfnSpec[] => blocks.flatMap((block) => partOf(block, "ffn")?.spec ?? []);
+const ffnsOf = ({ blocks }: LanguageModel): FfnSpec[] => blocks.flatMap((block) => partOf(block, "ffn")?.spec ?? []);
 
-export function acceptsHeads(model: Model, heads: number): boolean {
+export function acceptsHeads(model: LanguageModel, heads: number): boolean {
   return familyOfModel(model).acceptsHeads?.(heads, model.head.spec.hiddenSize) ?? true;
 }
 
 /** The largest of each size, or 1 where no layer has the part. */
-export function largestShape(model: Model): LayerShape {
+export function largestShape(model: LanguageModel): LayerShape {
   return {
     heads: Math.max(1, ...attentionsOf(model).map(({ heads }) => heads)),
     kvHeads: Math.max(1, ...attentionsOf(model).map(({ kvHeads }) => kvHeads)),
@@ -47,7 +48,7 @@ export function largestShape(model: Model): LayerShape {
 }
 
 /** Whether a plain config describes the model, and transformers accepts that config. */
-export function isStock(model: Model): boolean {
+export function isStock(model: LanguageModel): boolean {
   const { heads, kvHeads, width } = largestShape(model);
   const largest = (block: Block): boolean => {
     const attention = partOf(block, "attention")?.spec;
@@ -57,7 +58,7 @@ export function isStock(model: Model): boolean {
 }
 
 /** A layer with no attention follows the one before it, so that sliding layers stay in one run. */
-function windowsOf({ blocks }: Model): (number | undefined)[] {
+function windowsOf({ blocks }: LanguageModel): (number | undefined)[] {
   let window: number | undefined;
   return blocks.map((block) => {
     const attention = partOf(block, "attention");
@@ -67,7 +68,7 @@ function windowsOf({ blocks }: Model): (number | undefined)[] {
 }
 
 /** The config of a model like this one, but with that shape in every layer. */
-export function plainConfig(model: Model, { heads, kvHeads, width }: LayerShape): JsonObject {
+export function plainConfig(model: LanguageModel, { heads, kvHeads, width }: LayerShape): JsonObject {
   const family = familyOfModel(model);
   const { hiddenSize, normEpsilon, vocabSize } = model.head.spec;
   const original = readerOf(model.origin.config);
@@ -107,7 +108,7 @@ function blockConfig(block: Block): JsonObject {
 }
 
 /** The config.json of a model, less what depends on the format that it is saved in. */
-export function configOf(model: Model): JsonObject {
+export function configOf(model: LanguageModel): JsonObject {
   const shape = largestShape(model);
   if (isStock(model)) return plainConfig(model, shape);
   // No layer reads this count, but the config must pass transformers' check, or not even its tokenizer loads.
@@ -117,7 +118,7 @@ export function configOf(model: Model): JsonObject {
 }
 
 /** Refuses a model that would be read back as another, such as one with a bias that its family does not have. */
-export function requireDescribable(model: Model): void {
+export function requireDescribable(model: LanguageModel): void {
   if (model.blocks.length === 0) throw new UnsupportedError("A model with no layers cannot be exported. Keep one.");
   const { layers } = architectureOf(model, configOf(model));
   for (const [layer, { parts }] of model.blocks.entries()) {

@@ -1,7 +1,7 @@
 /** The `quantization_config` of compressed-tensors, which transformers and vLLM read. */
 import type { JsonObject } from "../../core/json.js";
 import type { ConfigReader } from "../../model/families/config-reader.js";
-import { type LinearLayer, linearSets, type Model } from "../../model/model.js";
+import { type LanguageModel, type LinearLayer, linearSets } from "../../model/language-model.js";
 import { describeEncoding } from "../../model/weight.js";
 import type { IntFormat } from "../../tensor/quantized.js";
 
@@ -11,7 +11,7 @@ const PACKED = "pack-quantized";
 export type ConfiguredFormat = Omit<IntFormat, "scaleDType">;
 
 /** Undefined when no layer is quantized. */
-export function writeQuantizationConfig(model: Model): JsonObject | undefined {
+export function writeQuantizationConfig(model: LanguageModel): JsonObject | undefined {
   const layers = linearSets(model).flat();
   const groups = new Map<string, { format: IntFormat; members: LinearLayer[] }>();
   for (const layer of layers) {

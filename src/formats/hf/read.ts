@@ -9,9 +9,9 @@ import {
   assembleModel,
   EMBEDDING_WEIGHT,
   HEAD_WEIGHT,
-  type Model,
+  type LanguageModel,
   type Origin,
-} from "../../model/model.js";
+} from "../../model/language-model.js";
 import { type Encoding, piecesOf, placeholder, readFloats, type Weight } from "../../model/weight.js";
 import { bytesOf, type FloatDType, isFloatDType, type Shape } from "../../tensor/tensor.js";
 import { readHistory } from "../history.js";
@@ -60,7 +60,7 @@ export async function readFormats({
 export async function outlineHfModel(
   { config, architecture, origin }: HfConfig,
   formatOf: (name: string, shape: Shape) => ConfiguredFormat | undefined,
-): Promise<Model> {
+): Promise<LanguageModel> {
   const declared = config.values.dtype ?? config.values.torch_dtype;
   const dtype = isFloatDType(declared) ? declared : "float32";
   const weightFor = (name: string, shape: Shape): Weight =>
@@ -73,7 +73,7 @@ function encodingOf(format: ConfiguredFormat | undefined, dtype: FloatDType): En
 }
 
 /** Opens a Hugging Face folder, and checks its tensors' names and shapes. Values are read when they are needed. */
-export async function readHfModel(folder: string): Promise<Model> {
+export async function readHfModel(folder: string): Promise<LanguageModel> {
   const described = await readHfConfig(folder);
   const formatOf = await readFormats(described);
   const tensors = await openShards(folder);

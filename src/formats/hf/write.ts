@@ -3,7 +3,8 @@ import { join } from "node:path";
 import { UnsupportedError } from "../../core/errors.js";
 import { formatJson } from "../../core/json.js";
 import { LOADER_FILE, loaderKeys } from "../../model/families/loader-keys.js";
-import { linearSets, type Model, weightsOf } from "../../model/model.js";
+import { type LanguageModel, linearSets } from "../../model/language-model.js";
+import { weightsOf } from "../../model/model.js";
 import { describeEncoding } from "../../model/weight.js";
 import type { TensorSource } from "../../tensor/tensor.js";
 import { counted, type Exporter, sizeOfTensors } from "../exporter.js";
@@ -18,12 +19,12 @@ import { weightToTensors } from "./weights.js";
 /** The package ships this one file of src/, so the path is the same from there and from dist/. */
 const LOADER_SOURCE = new URL(`../../../src/formats/hf/${LOADER_FILE}`, import.meta.url);
 
-function tensorGroups(model: Model): [string, TensorSource][][] {
+function tensorGroups(model: LanguageModel): [string, TensorSource][][] {
   return [...weightsOf(model)].map(([name, weight]) => weightToTensors(name, weight));
 }
 
 /** vLLM runs q, k and v as one product, and gate and up as another, so each set needs one format. */
-function checkFusedSets(model: Model): void {
+function checkFusedSets(model: LanguageModel): void {
   for (const set of linearSets(model)) {
     const formats = set.map(({ weight: { encoding } }) =>
       encoding.kind === "float" ? "not quantized" : describeEncoding(encoding),
@@ -38,7 +39,7 @@ function checkFusedSets(model: Model): void {
 
 const LOADER_ADVICE = "transformers loads it with trust_remote_code=True; other runtimes need stock_architecture=true.";
 
-export const hfExporter: Exporter = {
+export const hfExporter: Exporter<LanguageModel> = {
   plan(given, options = {}) {
     const { model, layout } = arrange(given, options);
     checkFusedSets(model);

@@ -4,7 +4,7 @@ import { attentionShapeOf, MASKED, ROTARY, rotaryEmbedding, SELF_ATTENTION, sees
 import { GraphBuilder } from "../../graph/builder.js";
 import type { Graph, Node, ValueType } from "../../graph/graph.js";
 import { ONNX_TYPES } from "../../graph/proto.js";
-import { EMBEDDING_WEIGHT, type Model } from "../../model/model.js";
+import { EMBEDDING_WEIGHT, type LanguageModel } from "../../model/language-model.js";
 import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../../model/sub-block.js";
 import { floatDTypeOf, floatSource, type Weight } from "../../model/weight.js";
 import { byteLength, type TensorSource } from "../../tensor/tensor.js";
@@ -134,7 +134,7 @@ class DecoderBuilder extends GraphBuilder {
   }
 }
 
-export function buildDecoder(model: Model): Decoder {
+export function buildDecoder(model: LanguageModel): Decoder {
   const g = new DecoderBuilder();
   const keep = g.input("num_logits_to_keep", { dtype: "int64", shape: [] });
   const logitsType: ValueType = { dtype: "float32", shape: ["batch_size", "kept_length", model.head.spec.vocabSize] };

@@ -4,14 +4,14 @@ import { create, toBinary } from "@bufbuild/protobuf";
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
 import {
   GraphProtoSchema,
+  type ModelProto,
   ModelProtoSchema,
   StringStringEntryProtoSchema,
   TensorProto_DataLocation,
   TensorProtoSchema,
 } from "onnx-buf";
 import { writeBytes } from "../../core/files.js";
-import type { Graph } from "../../graph/graph.js";
-import { tensorHeader, toModelProto } from "../../graph/proto.js";
+import { tensorHeader } from "../../graph/proto.js";
 import { byteLength, type TensorSource } from "../../tensor/tensor.js";
 
 /** Protobuf ends at 2 GiB, and so does a buffer in some browsers. */
@@ -46,7 +46,7 @@ function dataFile(model: string, index: number): string {
 /** Returns how many files of external data it wrote beside `path`: none while all fits in one file. */
 export async function writeOnnxFile(
   path: string,
-  graph: Graph,
+  model: ModelProto,
   initializers: ReadonlyMap<string, TensorSource>,
   maxFileBytes = MAX_FILE_BYTES,
 ): Promise<number> {
@@ -78,11 +78,9 @@ export async function writeOnnxFile(
     return field(GraphProtoSchema.field.initializer.number, [toBinary(TensorProtoSchema, header), ...data]);
   });
 
-  const model = toModelProto(graph);
   const nodes = toBinary(GraphProtoSchema, create(GraphProtoSchema, model.graph));
-  model.graph = undefined;
   const pieces = [
-    toBinary(ModelProtoSchema, model),
+    toBinary(ModelProtoSchema, { ...model, graph: undefined }),
     ...field(ModelProtoSchema.field.graph.number, [nodes, ...tensors]),
   ];
   await writeBytes(path, bytesOfPieces(pieces));

@@ -4,6 +4,9 @@ import { join } from "node:path";
 import { InputError } from "../../core/errors.js";
 import { statIfThere } from "../../core/files.js";
 
+/** What the export of an imported model is called. */
+export const NETWORK_FILE = "model.onnx";
+
 export const ONNX_SUBFOLDER = "onnx";
 export const TRANSFORMERS_JS_KEY = "transformers.js_config";
 

@@ -1,8 +1,8 @@
 import { mkdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { formatJson } from "../../core/json.js";
-import { serializeGraph } from "../../graph/proto.js";
-import { linearSets, type Model } from "../../model/model.js";
+import { serializeGraph, toModelProto } from "../../graph/proto.js";
+import { type LanguageModel, linearSets } from "../../model/language-model.js";
 import { counted, type Exporter, sizeOfTensors } from "../exporter.js";
 import { copyCompanions } from "../hf/companions.js";
 import { configOf } from "../hf/config.js";
@@ -14,7 +14,7 @@ import { MODEL_FILES, ONNX_SUBFOLDER, TRANSFORMERS_JS_KEY } from "./folder.js";
 import { adaptTokenizerConfig } from "./tokenizer-config.js";
 
 /** A mixed model goes by its narrowest layers. */
-function dtypeOf(model: Model): keyof typeof MODEL_FILES {
+function dtypeOf(model: LanguageModel): keyof typeof MODEL_FILES {
   const bits = linearSets(model).flatMap((set) =>
     set.map(({ weight: { encoding } }) => encoding.kind === "int" && encoding.bits),
   );
@@ -23,7 +23,7 @@ function dtypeOf(model: Model): keyof typeof MODEL_FILES {
 
 /** Weights go to external data once they pass `maxFileBytes`, by default what one protobuf holds. */
 export async function writeOnnxFolder(
-  model: Model,
+  model: LanguageModel,
   folder: string,
   advance: (bytes: number) => void,
   maxFileBytes?: number,
@@ -32,7 +32,12 @@ export async function writeOnnxFolder(
   const dtype = dtypeOf(model);
   await mkdir(join(folder, ONNX_SUBFOLDER));
   const sources = new Map([...initializers].map(([name, source]) => [name, counted(source, advance)]));
-  const dataFiles = await writeOnnxFile(join(folder, ONNX_SUBFOLDER, MODEL_FILES[dtype]), graph, sources, maxFileBytes);
+  const dataFiles = await writeOnnxFile(
+    join(folder, ONNX_SUBFOLDER, MODEL_FILES[dtype]),
+    toModelProto(graph),
+    sources,
+    maxFileBytes,
+  );
   const settings = {
     dtype,
     use_external_data_format: dataFiles > 0 ? { [MODEL_FILES[dtype]]: dataFiles } : undefined,
@@ -45,7 +50,7 @@ export async function writeOnnxFolder(
 
 const GRAPH_ADVICE = "ONNX Runtime and transformers.js take the shapes from the graph, and run it as it is.";
 
-export const onnxExporter: Exporter = {
+export const onnxExporter: Exporter<LanguageModel> = {
   plan(given, options = {}) {
     const { model, layout } = arrange(given, options);
     const { graph, initializers } = buildDecoder(model);

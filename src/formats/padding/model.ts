@@ -1,5 +1,5 @@
 import { UnsupportedError } from "../../core/errors.js";
-import { linearRoles, type Model } from "../../model/model.js";
+import { type LanguageModel, linearRoles } from "../../model/language-model.js";
 import { type LayerSpec, makeSubBlock, type SubBlock } from "../../model/sub-block.js";
 import { type Encoding, floatDTypeOf, type Weight } from "../../model/weight.js";
 import { type Shape, sameShape } from "../../tensor/tensor.js";
@@ -20,7 +20,7 @@ function padPart(part: SubBlock, spec: LayerSpec): SubBlock {
 }
 
 /** A model that computes the same logits, and whose layers all have one shape that transformers accepts. */
-export function padModel(model: Model): Model {
+export function padModel(model: LanguageModel): LanguageModel {
   const replaced = model.blocks.findIndex((block) => linearRoles(block).length > 0);
   if (replaced >= 0) {
     throw new UnsupportedError(

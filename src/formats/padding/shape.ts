@@ -1,7 +1,7 @@
 /** The smallest plain shape that holds every layer, and where each head goes in it. */
 import { UnsupportedError } from "../../core/errors.js";
 import { formatList } from "../../core/units.js";
-import { type Model, partOf } from "../../model/model.js";
+import { type LanguageModel, partOf } from "../../model/language-model.js";
 import { type AttentionSpec, closingSite, type SubBlock } from "../../model/sub-block.js";
 import { acceptsHeads, type LayerShape, largestShape } from "../hf/config.js";
 import { groupSources, type Sources, ZERO } from "./weight.js";
@@ -54,7 +54,7 @@ function headCandidates(least: number): Heads[] {
   return candidates.sort((a, b) => a.heads + a.kvHeads - (b.heads + b.kvHeads) || a.kvHeads - b.kvHeads);
 }
 
-function paddedHeads(model: Model): Heads {
+function paddedHeads(model: LanguageModel): Heads {
   const layers = model.blocks.flatMap((block) => {
     const part = partOf(block, "attention");
     return part ? [{ prefix: block.prefix, spec: part.spec, ...closingLayer(part) }] : [];
@@ -83,7 +83,7 @@ function paddedHeads(model: Model): Heads {
   );
 }
 
-function paddedWidth(model: Model): number {
+function paddedWidth(model: LanguageModel): number {
   const groupSizes = model.blocks.map((block) => {
     const part = partOf(block, "ffn");
     return (part && closingLayer(part).groupSize) ?? 1;
@@ -93,6 +93,6 @@ function paddedWidth(model: Model): number {
   return width;
 }
 
-export function paddedShape(model: Model): LayerShape {
+export function paddedShape(model: LanguageModel): LayerShape {
   return { ...paddedHeads(model), width: paddedWidth(model) };
 }

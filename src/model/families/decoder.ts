@@ -1,4 +1,4 @@
-import type { Architecture } from "../model.js";
+import type { Architecture } from "../language-model.js";
 import { type AttentionSpec, type FfnSpec, type LayerSpec, linearSpec, type Role } from "../sub-block.js";
 import type { ConfigReader } from "./config-reader.js";
 import { GUARDED_ACTIVATION } from "./loader-keys.js";

@@ -1,5 +1,5 @@
 import type { JsonObject } from "../../core/json.js";
-import type { Architecture } from "../model.js";
+import type { Architecture } from "../language-model.js";
 import type { ConfigReader } from "./config-reader.js";
 
 /** One architecture. It only describes: what runs is the graphs of the sub-blocks that it names. */

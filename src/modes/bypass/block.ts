@@ -1,27 +1,16 @@
-import type { Values } from "../../backends/backend.js";
-import type { Batch } from "../../data/batches.js";
 import type { Block } from "../../model/model.js";
-import { HIDDEN, POSITIONS, type SubBlock } from "../../model/sub-block.js";
+import type { Part } from "../../model/part.js";
+import type { Engine } from "../../runtime/flow.js";
 import type { Stage } from "../../runtime/stage.js";
-import { type Engine, positionsOf } from "../../runtime/stream.js";
-import { type Floats, scalar } from "../../tensor/tensor.js";
+import { scalar } from "../../tensor/tensor.js";
 import { type CurvePoint, type TrainingSettings, train } from "../../train/loop.js";
-import { type BlockLoss, blockLoss, TARGET } from "../../train/losses.js";
 import { epochOrder } from "../../train/order.js";
 import { Unit } from "../../train/unit.js";
 import type { Learns } from "../keys-to-learn.js";
 import { meanLoss } from "../training.js";
-
-/** What a block is to map to what, for each batch: first those for training, then those for validation. */
-export interface Examples {
-  training: readonly Batch[];
-  validation: readonly Batch[];
-  input(batch: number): Promise<Floats>;
-  target(batch: number): Promise<Floats>;
-}
+import type { Lessons } from "./lessons.js";
 
 export interface BlockTraining extends TrainingSettings {
-  loss: BlockLoss;
   learns: Learns;
   seed: number;
 }
@@ -42,31 +31,19 @@ const EXACT = 1e-11;
 export const checkpointKey = (index: number): string => `training-${index}`;
 
 /** Trains one block by itself. No gradient leaves it. */
-export async function trainBlock(
+export async function trainBlock<P extends Part>(
   engine: Engine,
   stage: Stage,
-  { prefix, parts }: Block,
+  { prefix, parts }: Block<P>,
   index: number,
-  examples: Examples,
+  { training, validation, feeds, loss }: Lessons,
   settings: BlockTraining,
-): Promise<{ parts: readonly SubBlock[]; report: BlockReport }> {
-  const { training, validation } = examples;
-  const open = (own: readonly SubBlock[], learns: Learns): Promise<Unit> =>
-    Unit.open(engine, own, {
-      learns: (name, part) => learns(prefix + name, part),
-      loss(g, output, positions) {
-        const target = g.input(TARGET, { dtype: "float32", shape: ["tokens", parts[0].spec.hiddenSize] });
-        return blockLoss(g, settings.loss, output, target, positions);
-      },
-    });
-  const feeds = async (batch: number): Promise<Values> => ({
-    [HIDDEN]: await examples.input(batch),
-    [TARGET]: await examples.target(batch),
-    [POSITIONS]: positionsOf(training[batch] ?? validation[batch - training.length]),
-  });
-  const validate = (unit: Unit): Promise<number> =>
-    meanLoss(validation, async (batch) => (await unit.forward(await feeds(training.length + batch))).data[0]);
-  const lossAsStored = async (own: readonly SubBlock[]): Promise<number> => {
+): Promise<{ parts: readonly P[]; report: BlockReport }> {
+  const open = (own: readonly P[], learns: Learns): Promise<Unit<P>> =>
+    Unit.open(engine, own, { learns: (name, part) => learns(prefix + name, part), loss });
+  const validate = (unit: Unit<P>): Promise<number> =>
+    meanLoss(validation, async (batch) => (await unit.forward(await feeds(training + batch))).data[0]);
+  const lossAsStored = async (own: readonly P[]): Promise<number> => {
     const frozen = await open(own, () => false);
     return validate(frozen).finally(() => frozen.bank.clear());
   };
@@ -79,7 +56,7 @@ export async function trainBlock(
   if (!learnsAny || before < EXACT) return unchanged;
 
   const unit = await open(parts, settings.learns);
-  const batchAt = epochOrder(training.length, settings.seed, `bypass ${index}`);
+  const batchAt = epochOrder(training, settings.seed, `bypass ${index}`);
   const course = {
     title: `block ${index}`,
     key: checkpointKey(index),

@@ -1,20 +1,21 @@
 import { InputError } from "../../core/errors.js";
 import { fingerprint } from "../../model/fingerprint.js";
-import type { Model } from "../../model/model.js";
+import type { LanguageModel } from "../../model/language-model.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
 import { trainingMemory } from "../../runtime/memory.js";
-import type { Stream } from "../../runtime/stream.js";
+import { Stream } from "../../runtime/stream.js";
 import { takeColumns } from "../../tensor/layout.js";
 import type { Floats } from "../../tensor/tensor.js";
 import { dropCheckpoints } from "../../train/loop.js";
 import { keysToLearn } from "../keys-to-learn.js";
 import type { Mode, PlanContext } from "../mode.js";
 import { planTraining, requireChanged, splitTraining } from "../training.js";
-import { type BlockReport, checkpointKey, trainBlock } from "./block.js";
+import { checkpointKey, trainBlock } from "./block.js";
 import { BYPASS_DEFAULTS, type BypassConfig, bypassSchema } from "./config.js";
+import { streamLessons } from "./lessons.js";
 
-function requireAligned(model: Model, { teacher, alignedWithTeacher }: PlanContext): void {
+function requireAligned(model: LanguageModel, { teacher, alignedWithTeacher }: PlanContext<LanguageModel>): void {
   if (alignedWithTeacher) return;
   const [own, theirs] = [model, teacher].map(
     ({ blocks, head }) => `${blocks.length} layers of hidden size ${head.spec.hiddenSize}`,
@@ -28,14 +29,14 @@ function requireAligned(model: Model, { teacher, alignedWithTeacher }: PlanConte
  * The teacher's sub-blocks that each of the student's blocks stands for. A block takes over the dropped layers before
  * it, and the last block those after it too.
  */
-function teacherParts(model: Model, teacher: Model): SubBlock[][] {
+function teacherParts(model: LanguageModel, teacher: LanguageModel): SubBlock[][] {
   const ends = model.blocks
     .map((_, index) => (model.lineage?.layers[index] ?? index) + 1)
     .with(-1, teacher.blocks.length);
   return ends.map((end, index) => teacher.blocks.slice(ends[index - 1] ?? 0, end).flatMap(({ parts }) => parts));
 }
 
-export const bypass: Mode<BypassConfig, undefined> = {
+export const bypass: Mode<BypassConfig, undefined, LanguageModel> = {
   name: "bypass",
   schema: bypassSchema,
 
@@ -74,7 +75,6 @@ export const bypass: Mode<BypassConfig, undefined> = {
     const settings = {
       ...plan,
       seed,
-      loss: config.loss,
       learns: keysToLearn("bypass", config.keys_to_learn, model, "blocks"),
     };
     const data = splitTraining(await context.training(), plan);
@@ -88,20 +88,20 @@ export const bypass: Mode<BypassConfig, undefined> = {
     };
     const onTeacher = config.inputs === "teacher";
 
-    const done = await streamBlocks<BlockReport[]>(context, stage, {
+    const done = await streamBlocks(context, stage, {
       title: "Training blocks",
       blocks: model.blocks,
-      streams: [onTeacher ? teacher : model, teacher].map(({ embedding }) => ({ embedding, batches })),
+      streams: [onTeacher ? teacher : model, teacher].map(({ embedding }) => Stream.source(embedding, batches)),
       async rewrite(block, [inputs, targets], index) {
         if (index > 0) await dropCheckpoints(stage, checkpointKey(index - 1));
         await targets.advanceThrough(imitated[index]);
-        const examples = {
-          ...data,
+        const streams = {
           input: (batch: number) => read(inputs, batch, onTeacher),
           target: (batch: number) => read(targets, batch, true),
         };
+        const lessons = streamLessons(data, streams, config.loss, model.head.spec.hiddenSize);
         const trained =
-          block.parts.length > 0 ? await trainBlock(context, stage, block, index, examples, settings) : undefined;
+          block.parts.length > 0 ? await trainBlock(context, stage, block, index, lessons, settings) : undefined;
         const parts = trained?.parts ?? [];
         if (index < model.blocks.length - 1) await (onTeacher ? inputs.follow(targets) : inputs.advanceThrough(parts));
         return { block: { ...block, parts }, report: trained ? [trained.report] : [] };

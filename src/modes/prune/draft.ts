@@ -1,7 +1,7 @@
 import { floatsIn, type Values } from "../../backends/backend.js";
 import { closingSite, makeSubBlock, type Site, type SubBlock, type SubBlockSpec } from "../../model/sub-block.js";
 import { floatDTypeOf, weightOf } from "../../model/weight.js";
-import type { Loaded } from "../../runtime/stream.js";
+import type { Loaded } from "../../runtime/flow.js";
 import { narrow, widen } from "../../tensor/float-formats.js";
 import { takeColumns, takeRows } from "../../tensor/layout.js";
 import { type Floats, floats } from "../../tensor/tensor.js";

@@ -1,5 +1,5 @@
 /** Cutting residual channels from the embedding and the head. */
-import { HEAD_WEIGHT, isTied, type Model } from "../../model/model.js";
+import { HEAD_WEIGHT, isTied, type LanguageModel } from "../../model/language-model.js";
 import { makeSubBlock } from "../../model/sub-block.js";
 import { floatDTypeOf, readFloats, type Weight, weightOf } from "../../model/weight.js";
 import { narrow } from "../../tensor/float-formats.js";
@@ -17,10 +17,10 @@ function narrowTable(table: Weight, channels: readonly number[]): Weight {
 }
 
 export async function narrowEnds(
-  model: Model,
+  model: LanguageModel,
   channels: readonly number[],
   energy: readonly number[],
-): Promise<Pick<Model, "embedding" | "head">> {
+): Promise<Pick<LanguageModel, "embedding" | "head">> {
   const { spec, weights } = model.head;
   const embedding = narrowTable(model.embedding, channels);
   const table = isTied(model) ? embedding : narrowTable(weights[HEAD_WEIGHT], channels);

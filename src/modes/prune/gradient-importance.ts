@@ -8,9 +8,10 @@ import { startTask } from "../../core/monitor.js";
 import type { Batch } from "../../data/batches.js";
 import { gradientOf } from "../../graph/autodiff.js";
 import { buildGraph } from "../../graph/builder.js";
-import type { Model } from "../../model/model.js";
+import type { LanguageModel } from "../../model/language-model.js";
+import type { Part } from "../../model/part.js";
 import { closingSite, type SubBlock } from "../../model/sub-block.js";
-import type { Engine } from "../../runtime/stream.js";
+import type { Engine } from "../../runtime/flow.js";
 import { floats } from "../../tensor/tensor.js";
 import { nextToken } from "../../train/objectives.js";
 import { TrainableModel } from "../../train/trainable-model.js";
@@ -42,11 +43,12 @@ function addSquaredSums(scores: number[], gradients: Float32Array, span: number)
 
 export async function gradientImportance(
   engine: Engine,
-  model: Model,
+  model: LanguageModel,
   batches: readonly Batch[],
 ): Promise<GradientImportance> {
-  const masked = (name: string, part?: SubBlock): boolean =>
-    part !== undefined && [streamNormOf(part), lastLayerOf(part)].some((own) => name.endsWith(own));
+  const masked = (name: string, part?: Part): boolean =>
+    part !== undefined &&
+    [streamNormOf, lastLayerOf].map((nameOf) => nameOf(part as SubBlock)).some((own) => name.endsWith(own));
   const trainable = await TrainableModel.open(engine, model, nextToken, masked);
   const takeGradient = async ({ bank }: Unit, name: string): Promise<Float32Array> => {
     const [weight, gradient] = [await bank.get(name), await bank.get(gradientOf(name))];

@@ -1,6 +1,6 @@
 /** Linear replacements: one matrix, fitted by least squares, in the place of an attention or an FFN. */
 import { ConfigError } from "../../core/errors.js";
-import { linearRoles, type Model } from "../../model/model.js";
+import { type LanguageModel, linearRoles } from "../../model/language-model.js";
 import {
   counterpart,
   type LinearSpec,
@@ -11,14 +11,14 @@ import {
   type SubBlock,
 } from "../../model/sub-block.js";
 import { floatDTypeOf, weightOf } from "../../model/weight.js";
-import type { Loaded } from "../../runtime/stream.js";
+import type { Loaded } from "../../runtime/flow.js";
 import { narrow } from "../../tensor/float-formats.js";
 import { type Floats, floats } from "../../tensor/tensor.js";
 import type { PruneConfig } from "./config.js";
 import { Draft } from "./draft.js";
 
 /** For each layer, the places that are to hold one: those that do already, and those that the config names. */
-export function linearPlaces({ blocks }: Model, config: PruneConfig): Role[][] {
+export function linearPlaces({ blocks }: LanguageModel, config: PruneConfig): Role[][] {
   const lists = { attention: [config.heads, config.kv_heads], ffn: [config.ffn_size] };
   const removed = (role: Role, layer: number): boolean =>
     lists[role].some((list) => Array.isArray(list) && list[layer] === 0);

@@ -1,4 +1,5 @@
-import { type Model, sizeOf } from "../../model/model.js";
+import type { LanguageModel } from "../../model/language-model.js";
+import { sizeOf } from "../../model/model.js";
 import { closingSite } from "../../model/sub-block.js";
 import { batchMemory, partBytes, trainingMemory } from "../../runtime/memory.js";
 import { BATCH_TOKENS } from "../../runtime/stream.js";
@@ -8,7 +9,7 @@ import type { PruneConfig } from "./config.js";
 
 /** The most that pruning holds at once. */
 export function pruningMemory(
-  model: Model,
+  model: LanguageModel,
   config: Pick<PruneConfig, "importance">,
   { calibrationTokens, seqLen, memoryBudget }: PlanContext,
 ): number {

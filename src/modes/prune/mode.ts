@@ -1,9 +1,10 @@
 import { ConfigError } from "../../core/errors.js";
 import { hashOf } from "../../core/hash.js";
 import { toBatches } from "../../data/batches.js";
+import type { LanguageModel } from "../../model/language-model.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
-import { BATCH_TOKENS } from "../../runtime/stream.js";
+import { BATCH_TOKENS, Stream } from "../../runtime/stream.js";
 import type { Mode } from "../mode.js";
 import { type PruneConfig, pruneSchema } from "./config.js";
 import { describeChanges } from "./describe.js";
@@ -16,7 +17,7 @@ import { prunePart } from "./part.js";
 import { chooseOutline, surveyModel } from "./survey.js";
 import { resolveTargets } from "./targets.js";
 
-export const prune: Mode<PruneConfig, Outline> = {
+export const prune: Mode<PruneConfig, Outline, LanguageModel> = {
   name: "prune",
   schema: pruneSchema,
 
@@ -59,7 +60,7 @@ export const prune: Mode<PruneConfig, Outline> = {
     const done = await streamBlocks(context, stage, {
       title: "Pruning",
       blocks: model.blocks.filter((_, layer) => isKept(outline.layers[layer])),
-      streams: (config.refit ? [model, ends] : [model]).map(({ embedding }) => ({ embedding, batches })),
+      streams: (config.refit ? [model, ends] : [model]).map(({ embedding }) => Stream.source(embedding, batches)),
       async rewrite(block, streams, index) {
         const parts: SubBlock[] = [];
         for (const operation of operations[index])

@@ -1,6 +1,6 @@
 /** From the outline of the whole model to the work on each sub-block. */
 import { hashOf } from "../../core/hash.js";
-import type { Model } from "../../model/model.js";
+import type { LanguageModel } from "../../model/language-model.js";
 import type { SubBlock, SubBlockSpec } from "../../model/sub-block.js";
 import { Random } from "../../tensor/random.js";
 import type { GradientImportance } from "./gradient-importance.js";
@@ -26,7 +26,7 @@ export interface Operation {
 
 /** For each layer that stays, what becomes of each sub-block that stays. */
 export function operationsOf(
-  model: Model,
+  model: LanguageModel,
   outline: Outline,
   seed: number,
   survey?: Survey,

@@ -1,5 +1,12 @@
 /** The structure of a pruned model, as plain data. It is the mode's saved state. */
-import { HEAD_WEIGHT, isTied, layerPrefix, linearRoles, type Model, partOf } from "../../model/model.js";
+import {
+  HEAD_WEIGHT,
+  isTied,
+  type LanguageModel,
+  layerPrefix,
+  linearRoles,
+  partOf,
+} from "../../model/language-model.js";
 import {
   counterpart,
   linearSpec,
@@ -29,7 +36,7 @@ export interface Outline {
   readonly channels?: readonly number[];
 }
 
-export function sizesOf(model: Model): LayerSizes[] {
+export function sizesOf(model: LanguageModel): LayerSizes[] {
   return model.blocks.map((block) => {
     const { heads = 0, kvHeads = 0 } = partOf(block, "attention")?.spec ?? {};
     return withLinear({ heads, kvHeads, ffn: partOf(block, "ffn")?.spec.width ?? 0 }, linearRoles(block));
@@ -48,7 +55,7 @@ export function withLinear({ heads, kvHeads, ffn }: LayerSizes, linear: readonly
 export const isKept = ({ heads, ffn, linear }: LayerSizes): boolean => heads > 0 || ffn > 0 || linear !== undefined;
 
 /** Whether the model has the layers and the channels that the outline speaks of. */
-export function fits({ layers, channels = [] }: Outline, { blocks, head }: Model): boolean {
+export function fits({ layers, channels = [] }: Outline, { blocks, head }: LanguageModel): boolean {
   return layers.length === blocks.length && channels.every((channel) => channel < head.spec.hiddenSize);
 }
 
@@ -64,11 +71,11 @@ export function specAfter(spec: SubBlockSpec, { layers, channels }: Outline, lay
 
 /** Puts the kept layers' sub-blocks together, numbered anew, and notes where they came from. */
 export function assemblePruned(
-  before: Model,
+  before: LanguageModel,
   outline: Outline,
   kept: readonly (readonly SubBlock[])[],
-  ends: Pick<Model, "embedding" | "head">,
-): Model {
+  ends: Pick<LanguageModel, "embedding" | "head">,
+): LanguageModel {
   const earlier = before.lineage;
   const layers = outline.layers.flatMap((sizes, index) => (isKept(sizes) ? [earlier?.layers[index] ?? index] : []));
   const channels = outline.channels?.map((index) => earlier?.channels?.[index] ?? index) ?? earlier?.channels;
@@ -77,7 +84,7 @@ export function assemblePruned(
 }
 
 /** The model's structure after pruning, with no values. */
-export function outlineModel(model: Model, outline: Outline): Model {
+export function outlineModel(model: LanguageModel, outline: Outline): LanguageModel {
   const reshape = <Spec extends SubBlockSpec>(part: SubBlock, spec: Spec): SubBlock<Spec> =>
     makeSubBlock(spec, (name, shape) => placeholder(shape, counterpart(part, name).encoding));
   const kept = model.blocks.flatMap(({ parts }, layer) => {

@@ -8,61 +8,77 @@ import { type Cholesky, solveInPlace } from "../../linalg/cholesky.js";
 import { addToDiagonal, factorDamped } from "../../linalg/damping.js";
 import { multiply } from "../../linalg/multiply.js";
 import { takeColumns, takeRows } from "../../tensor/layout.js";
-import { type Floats, floats } from "../../tensor/tensor.js";
+import { type Floats, floats, rowsOf } from "../../tensor/tensor.js";
 import { type Chooser, cheapest, inputsOf } from "./chooser.js";
 
 /** The share of the units that goes between two updates. */
 const STEP = 0.02;
 
-function dot(a: Float32Array, b: Float32Array): number {
+export function dot(a: Float32Array, b: Float32Array): number {
   let sum = 0;
   for (let i = 0; i < a.length; i++) sum += a[i] * b[i];
   return sum;
 }
 
-/**
- * @param factor of the damped H
- * @param transposed Wᵀ, `[in, out]`
- */
-export async function surgeon(backend: Backend, factor: Cholesky, transposed: Floats): Promise<Chooser> {
-  const [size, outputs] = transposed.shape;
-  let weights = transposed;
-  let inverse = floats([size, size]);
-  addToDiagonal(inverse, 1);
-  await solveInPlace(backend, factor, inverse);
+/** One layer while inputs are taken from it. */
+export class Surgeon {
+  private constructor(
+    private readonly backend: Backend,
+    private inverse: Floats,
+    /** Wᵀ, `[in, out]`, having made up for what was removed. */
+    public weights: Floats,
+  ) {}
 
-  /** ((H⁻¹)_gg)⁻¹ times the rows g of each matrix. Undefined if rounding has left that block singular. */
-  const divided = async (inputs: number[], matrices: Floats[]): Promise<Floats[] | undefined> => {
-    const block = await factorDamped(backend, takeColumns(inverse, inputs, inputs), 0);
-    if (!block) return undefined;
-    const rows = matrices.map((matrix) => takeRows(matrix, inputs));
-    for (const own of rows) await solveInPlace(backend, block.factor, own);
-    return rows;
-  };
-  const costOf = async (unit: number, span: number): Promise<number> => {
-    const own = weights.data.subarray(unit * span * outputs, (unit + 1) * span * outputs);
-    if (span === 1) return dot(own, own) / Math.abs(inverse.data[unit * size + unit]);
-    const solved = await divided(inputsOf([unit], span), [weights]);
+  /** @param factor of the damped H */
+  static async open(backend: Backend, factor: Cholesky, transposed: Floats): Promise<Surgeon> {
+    const inverse = floats([transposed.shape[0], transposed.shape[0]]);
+    addToDiagonal(inverse, 1);
+    await solveInPlace(backend, factor, inverse);
+    return new Surgeon(backend, inverse, transposed);
+  }
+
+  async costOf(inputs: number[]): Promise<number> {
+    const { data: own } =
+      inputs.length === 1 ? rowsOf(this.weights, [inputs[0], inputs[0] + 1]) : takeRows(this.weights, inputs);
+    if (inputs.length === 1)
+      return dot(own, own) / Math.abs(this.inverse.data[inputs[0] * (this.inverse.shape[0] + 1)]);
+    const solved = await this.divided(inputs, [this.weights]);
     return solved ? dot(own, solved[0].data) : Number.MAX_VALUE;
-  };
-  const remove = async (inputs: number[]): Promise<void> => {
-    const solved = await divided(inputs, [weights, inverse]);
+  }
+
+  async remove(inputs: number[]): Promise<void> {
+    const { backend, weights, inverse } = this;
+    const solved = await this.divided(inputs, [weights, inverse]);
     if (!solved) return;
     const links = takeRows(inverse, inputs);
-    weights = await multiply(backend, links, solved[0], { transposeA: true, from: weights });
-    inverse = await multiply(backend, links, solved[1], { transposeA: true, from: inverse });
-  };
+    this.weights = await multiply(backend, links, solved[0], { transposeA: true, from: weights });
+    this.inverse = await multiply(backend, links, solved[1], { transposeA: true, from: inverse });
+  }
 
+  /** ((H⁻¹)_gg)⁻¹ times the rows g of each matrix. Undefined if rounding has left that block singular. */
+  private async divided(inputs: number[], matrices: Floats[]): Promise<Floats[] | undefined> {
+    const block = await factorDamped(this.backend, takeColumns(this.inverse, inputs, inputs), 0);
+    if (!block) return undefined;
+    const rows = matrices.map((matrix) => takeRows(matrix, inputs));
+    for (const own of rows) await solveInPlace(this.backend, block.factor, own);
+    return rows;
+  }
+}
+
+/** The arguments are those of `Surgeon.open`. */
+export async function surgeon(backend: Backend, factor: Cholesky, transposed: Floats): Promise<Chooser> {
+  const [size] = transposed.shape;
+  const layer = await Surgeon.open(backend, factor, transposed);
   return async (cut) => {
     const { span, units, count } = cut;
     const removed: number[] = [];
     const costs = new Float64Array(size / span);
     while (removed.length < count) {
       const gone = new Set(removed);
-      for (const unit of units) if (!gone.has(unit)) costs[unit] = await costOf(unit, span);
+      for (const unit of units) if (!gone.has(unit)) costs[unit] = await layer.costOf(inputsOf([unit], span));
       const step = Math.min(count - removed.length, Math.max(1, Math.round(STEP * units.length)));
       const taken = cheapest(cut, step, (unit) => costs[unit], removed);
-      await remove(inputsOf(taken, span));
+      await layer.remove(inputsOf(taken, span));
       removed.push(...taken);
     }
     return removed;

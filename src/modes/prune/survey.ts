@@ -3,10 +3,11 @@ import { floatsIn } from "../../backends/backend.js";
 import { startTask } from "../../core/monitor.js";
 import { type Batch, tokenCount } from "../../data/batches.js";
 import { buildGraph } from "../../graph/builder.js";
-import { blocksAndHead, type Model } from "../../model/model.js";
+import { blocksAndHead, type LanguageModel } from "../../model/language-model.js";
 import { OUTPUT, type SubBlock } from "../../model/sub-block.js";
 import { piecesOf, readFloats } from "../../model/weight.js";
-import { type Engine, Stream } from "../../runtime/stream.js";
+import type { Engine } from "../../runtime/flow.js";
+import { Stream } from "../../runtime/stream.js";
 import { loadWeights } from "../../runtime/weight-cache.js";
 import { isKept, type LayerSizes, type Outline } from "./outline.js";
 import type { Targets } from "./targets.js";
@@ -58,7 +59,7 @@ async function channelShares(part: SubBlock, energy: readonly number[]): Promise
 }
 
 /** One pass through the model. */
-export async function surveyModel(engine: Engine, model: Model, batches: readonly Batch[]): Promise<Survey> {
+export async function surveyModel(engine: Engine, model: LanguageModel, batches: readonly Batch[]): Promise<Survey> {
   const { backend } = engine;
   const { hiddenSize } = model.head.spec;
   const tokens = tokenCount(batches);
@@ -101,7 +102,7 @@ export function best<T>(items: readonly T[], count: number, score: (item: T) => 
 
 /** Without `importance`, as in a plan, the first of each kind stand in for the best. */
 export function chooseOutline(
-  model: Model,
+  model: LanguageModel,
   { layers: sizes, hiddenSize, keep }: Targets,
   importance?: Importance,
 ): Outline {

@@ -1,7 +1,7 @@
 /** From the config to a size for everything. It needs only shapes, so what cannot be reached is refused up front. */
 import { ConfigError, InputError } from "../../core/errors.js";
 import { formatList } from "../../core/units.js";
-import { blocksAndHead, linearSets, type Model, partOf } from "../../model/model.js";
+import { blocksAndHead, type LanguageModel, linearSets, partOf } from "../../model/language-model.js";
 import type { AttentionSpec } from "../../model/sub-block.js";
 import type { PlanContext } from "../mode.js";
 import { combineRules, type WidthRule } from "../width-rule.js";
@@ -126,7 +126,11 @@ function attentionSizes(
   return { heads: choose(choice, notes), kvHeads: kv };
 }
 
-export function resolveTargets(model: Model, config: PruneConfig, context: Pick<PlanContext, "widthRule">): Targets {
+export function resolveTargets(
+  model: LanguageModel,
+  config: PruneConfig,
+  context: Pick<PlanContext, "widthRule">,
+): Targets {
   const all = linearSets(model).flat();
   const quantized = all.filter(({ weight }) => weight.encoding.kind !== "float").map(({ name }) => name);
   if (quantized.length > 0)

@@ -7,11 +7,11 @@ import { type Backend, floatsIn } from "../../backends/backend.js";
 import { startTask } from "../../core/monitor.js";
 import type { Batch } from "../../data/batches.js";
 import { buildGraph } from "../../graph/builder.js";
-import type { Model } from "../../model/model.js";
+import type { LanguageModel } from "../../model/language-model.js";
+import type { Engine } from "../../runtime/flow.js";
 import { randomSampler } from "../../runtime/generate.js";
 import { ModelRunner } from "../../runtime/model-runner.js";
 import type { Saved, Stage } from "../../runtime/stage.js";
-import type { Engine } from "../../runtime/stream.js";
 import { type Floats, rowRanges, sourceOf, type TensorSource } from "../../tensor/tensor.js";
 import { givenLabels } from "../../train/objectives.js";
 import { TrainableModel } from "../../train/trainable-model.js";
@@ -25,7 +25,7 @@ const recordOf = (batch: number): string => `gradients-${batch}`;
 export async function outputGradients(
   engine: Engine,
   stage: Stage,
-  model: Model,
+  model: LanguageModel,
   batches: readonly Batch[],
   seed: number,
   cacheBytes: number,

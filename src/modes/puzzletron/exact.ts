@@ -1,14 +1,15 @@
 import type { Batch } from "../../data/batches.js";
-import type { Model } from "../../model/model.js";
+import type { LanguageModel } from "../../model/language-model.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import type { Held } from "../../runtime/activations.js";
+import type { Engine } from "../../runtime/flow.js";
 import { ModelRunner } from "../../runtime/model-runner.js";
 import { logitRows } from "../../runtime/runner.js";
-import { type Engine, Stream } from "../../runtime/stream.js";
+import { Stream } from "../../runtime/stream.js";
 import { type Floats, rowRanges, rowsOf } from "../../tensor/tensor.js";
 import { METRICS, metricSums } from "./metrics.js";
 
-const partsOf = (model: Model): SubBlock[] => model.blocks.flatMap(({ parts }) => parts);
+const partsOf = (model: LanguageModel): SubBlock[] => model.blocks.flatMap(({ parts }) => parts);
 
 /** Measures, on some batches, how far from the teacher's outputs a changed model's are. All share the teacher's ends. */
 export class Judge {
@@ -17,14 +18,14 @@ export class Judge {
 
   constructor(
     private readonly engine: Engine,
-    private readonly teacher: Model,
+    private readonly teacher: LanguageModel,
     private readonly batches: readonly Batch[],
     cacheBytes: number,
   ) {
     this.runner = new ModelRunner(teacher, engine, cacheBytes);
   }
 
-  async model(model: Model, metric: string): Promise<number> {
+  async model(model: LanguageModel, metric: string): Promise<number> {
     return this.finish(await Stream.embed(this.engine, model.embedding, this.batches), partsOf(model), metric);
   }
 

@@ -3,7 +3,7 @@ import { type Backend, floatsIn } from "../../backends/backend.js";
 import { buildGraph } from "../../graph/builder.js";
 import type { Graph } from "../../graph/graph.js";
 import { ONNX_TYPES } from "../../graph/proto.js";
-import { sliceFor } from "../../runtime/stream.js";
+import { sliceFor } from "../../runtime/flow.js";
 import { type Floats, int64s } from "../../tensor/tensor.js";
 
 const TOP = [1, 5, 10];

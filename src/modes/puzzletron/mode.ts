@@ -3,7 +3,7 @@ import { hashOf } from "../../core/hash.js";
 import { note, startTask } from "../../core/monitor.js";
 import { toBatches } from "../../data/batches.js";
 import { fingerprint } from "../../model/fingerprint.js";
-import type { Model } from "../../model/model.js";
+import type { LanguageModel } from "../../model/language-model.js";
 import { roleOf } from "../../model/sub-block.js";
 import { partBytes } from "../../runtime/memory.js";
 import { BATCH_TOKENS } from "../../runtime/stream.js";
@@ -29,7 +29,11 @@ function heldOutCount({ scoring_tokens }: PuzzletronConfig, { trainingTokens, se
 }
 
 /** Each distinct shape is timed once, and the times are kept, so that a rerun solves the same problem. */
-async function measure(model: Model, config: PuzzletronConfig, context: ModeContext): Promise<Timings | undefined> {
+async function measure(
+  model: LanguageModel,
+  config: PuzzletronConfig,
+  context: ModeContext,
+): Promise<Timings | undefined> {
   if (!givenConstraints(config.constraints).some(([key]) => isTimed(key))) return undefined;
   const scenario = scenarioOf(model, config);
   const parts = new Search(model, config, context).candidates.flat().flatMap(({ part }) => part ?? []);
@@ -56,7 +60,7 @@ function scoreOf({ size, precision, part }: Candidate, slot: Slot, scored: reado
   return alone(size, "bf16") + left * alone(slot.sizes[0], precision);
 }
 
-export const puzzletron: Mode<PuzzletronConfig, Blueprint> = {
+export const puzzletron: Mode<PuzzletronConfig, Blueprint, LanguageModel> = {
   name: "puzzletron",
   schema: puzzletronSchema,
 
@@ -96,7 +100,7 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint> = {
     );
 
     const rest = pool.slice(0, -2 * count);
-    const within: ModeContext = {
+    const within: ModeContext<LanguageModel> = {
       ...context,
       trainingTokens: rest.reduce((sum, { length }) => sum + length, 0),
       calibration: async () => samples,
@@ -110,7 +114,7 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint> = {
     const solutions = await search.solutions(scores);
 
     const judge = new Judge(context, model, validation, context.memoryBudget / 2);
-    const results: { model: Model; blueprint: Blueprint; kl: number }[] = [];
+    const results: { model: LanguageModel; blueprint: Blueprint; kl: number }[] = [];
     for (const solution of solutions) {
       const blueprint = search.blueprint(solution);
       const built = await realize(model, blueprint, config.bypass, within);

@@ -1,7 +1,7 @@
 /** From a candidate for each slot to a model: prune, quantize and bypass do the work, refitting along the student's stream. */
 import { hashOf } from "../../core/hash.js";
 import { fingerprint } from "../../model/fingerprint.js";
-import { layerPrefix, linearSets, type Model } from "../../model/model.js";
+import { type LanguageModel, layerPrefix, linearSets } from "../../model/language-model.js";
 import type { Role } from "../../model/sub-block.js";
 import type { IntFormat } from "../../tensor/quantized.js";
 import type { BypassConfig } from "../bypass/config.js";
@@ -22,7 +22,7 @@ export interface Blueprint {
   formats: Record<string, IntFormat>;
 }
 
-export function blueprintOf(model: Model, slots: readonly Slot[], chosen: readonly Candidate[]): Blueprint {
+export function blueprintOf(model: LanguageModel, slots: readonly Slot[], chosen: readonly Candidate[]): Blueprint {
   const layers = model.blocks.map((): LayerSizes => ({ heads: 0, kvHeads: 0, ffn: 0 }));
   for (const [index, { layer }] of slots.entries()) {
     const [spec, sizes] = [chosen[index].part?.spec, layers[layer]];
@@ -40,17 +40,17 @@ export function blueprintOf(model: Model, slots: readonly Slot[], chosen: readon
 }
 
 /** With no values. */
-export function structureOf(model: Model, { outline, formats }: Blueprint): Model {
+export function structureOf(model: LanguageModel, { outline, formats }: Blueprint): LanguageModel {
   return withFormats(outlineModel(model, outline), formats);
 }
 
 /** Runs another mode as a step of this one, in a stage of its own. */
 async function runWithin<Config, State>(
-  mode: Mode<Config, State>,
-  model: Model,
+  mode: Mode<Config, State, LanguageModel>,
+  model: LanguageModel,
   config: Config,
-  context: ModeContext,
-): Promise<Model> {
+  context: ModeContext<LanguageModel>,
+): Promise<LanguageModel> {
   const openStage: ModeContext["openStage"] = async (...inputs) =>
     context.namedStage(mode.name, config, await fingerprint(model), inputs);
   return (await mode.apply(model, config, { ...context, openStage })).model;
@@ -58,16 +58,20 @@ async function runWithin<Config, State>(
 
 /** With `training`, the blocks are then trained in their new company, as the candidates were alone. */
 export async function realize(
-  model: Model,
+  model: LanguageModel,
   { outline, formats }: Blueprint,
   training: BypassConfig | undefined,
-  context: ModeContext,
-): Promise<Model> {
+  context: ModeContext<LanguageModel>,
+): Promise<LanguageModel> {
   const built = await quantized(await reshaped(model, outline, context), formats, context);
   return training && built !== model ? runWithin(bypass, built, training, context) : built;
 }
 
-async function reshaped(model: Model, { layers }: Outline, context: ModeContext): Promise<Model> {
+async function reshaped(
+  model: LanguageModel,
+  { layers }: Outline,
+  context: ModeContext<LanguageModel>,
+): Promise<LanguageModel> {
   if (hashOf(layers) === hashOf(sizesOf(model))) return model;
   const replaced = (role: Role): number[] => [...layers.keys()].filter((layer) => layers[layer].linear?.includes(role));
   const config = pruneSchema.parse({
@@ -79,7 +83,11 @@ async function reshaped(model: Model, { layers }: Outline, context: ModeContext)
   return runWithin(prune, model, config, context);
 }
 
-async function quantized(model: Model, formats: Blueprint["formats"], context: ModeContext): Promise<Model> {
+async function quantized(
+  model: LanguageModel,
+  formats: Blueprint["formats"],
+  context: ModeContext<LanguageModel>,
+): Promise<LanguageModel> {
   if (Object.keys(formats).length === 0) return model;
   const names = linearSets(model)
     .flat()

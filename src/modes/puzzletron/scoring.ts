@@ -2,10 +2,10 @@
 import { floatsIn } from "../../backends/backend.js";
 import { type Batch, tokenCount } from "../../data/batches.js";
 import { fingerprint } from "../../model/fingerprint.js";
-import type { Model } from "../../model/model.js";
+import type { LanguageModel } from "../../model/language-model.js";
 import { HIDDEN, OUTPUT, POSITIONS } from "../../model/sub-block.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
-import { positionsOf } from "../../runtime/stream.js";
+import { positionsOf, Stream } from "../../runtime/stream.js";
 import { loadWeights } from "../../runtime/weight-cache.js";
 import { Random } from "../../tensor/random.js";
 import type { Floats } from "../../tensor/tensor.js";
@@ -26,7 +26,7 @@ export interface Scored extends Variant {
 
 /** Gives the scores of each slot's variants. They are fitted on `fitting`, and scored on other batches. */
 export async function scoreLibrary(
-  model: Model,
+  model: LanguageModel,
   slots: readonly Slot[],
   { scoring, metric, checked_candidates, bypass }: PuzzletronConfig,
   { fitting, scored }: Record<"fitting" | "scored", readonly Batch[]>,
@@ -53,13 +53,12 @@ export async function scoreLibrary(
   let gradients: Gradients | undefined;
   let baseline: number | undefined;
 
-  const done = await streamBlocks<Scored[][]>(context, stage, {
+  const done = await streamBlocks(context, stage, {
     title: "Scoring candidates",
     blocks: model.blocks,
-    streams: [fitting, scored, ...(coach ? [coach.batches] : [])].map((batches) => ({
-      embedding: model.embedding,
-      batches,
-    })),
+    streams: [fitting, scored, ...(coach ? [coach.batches] : [])].map((batches) =>
+      Stream.source(model.embedding, batches),
+    ),
     async prepare() {
       if (exact) baseline = await judge.model(model, metric);
       else gradients = await outputGradients(context, stage, model, scored, seed, memoryBudget / 2);

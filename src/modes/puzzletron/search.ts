@@ -1,7 +1,7 @@
 /** The search over one model's candidates: their costs, the budget, and the solutions within it. */
 import { ConfigError } from "../../core/errors.js";
 import { hashOf } from "../../core/hash.js";
-import type { Model } from "../../model/model.js";
+import type { LanguageModel } from "../../model/language-model.js";
 import {
   type Budget,
   budgetOf,
@@ -43,7 +43,7 @@ const DEFAULT_LENGTH = 4096;
  */
 const CAUTION = 0.5;
 
-export function scenarioOf({ origin }: Model, config: PuzzletronConfig): Scenario {
+export function scenarioOf({ origin }: LanguageModel, config: PuzzletronConfig): Scenario {
   const length = Math.min(DEFAULT_LENGTH, origin.contextLength >> 1);
   return {
     batchSize: config.batch_size,
@@ -63,7 +63,7 @@ export class Search {
 
   /** With no `timings`, constraints on time are left out. Throws if no solution meets the others. */
   constructor(
-    private readonly model: Model,
+    private readonly model: LanguageModel,
     private readonly config: PuzzletronConfig,
     private readonly context: Pick<PlanContext, "widthRule" | "savedBytes" | "holds">,
     timings?: Timings,

@@ -1,6 +1,6 @@
 /** What each sub-block may become. It follows from shapes alone. */
 import { ConfigError, InputError } from "../../core/errors.js";
-import { linearSets, type Model } from "../../model/model.js";
+import { type LanguageModel, linearSets } from "../../model/language-model.js";
 import {
   closingSite,
   counterpart,
@@ -65,7 +65,7 @@ function reshaped(part: SubBlock, size: Size, formats: Readonly<Record<string, I
 }
 
 /** The places in which every export can hold a linear replacement. */
-function linearRolesHeld(model: Model, { holds }: SpaceContext): Role[] {
+function linearRolesHeld(model: LanguageModel, { holds }: SpaceContext): Role[] {
   return ROLES.filter((role) => {
     const blocks = model.blocks.map((block) => ({
       ...block,
@@ -84,7 +84,7 @@ function precisionsOf({ search, precisions }: PuzzletronConfig): readonly Precis
   return [...new Set(precisions ?? (search?.includes("precision") ? PRECISIONS : ["bf16" as const]))];
 }
 
-export function slotsOf(model: Model, config: PuzzletronConfig, context: SpaceContext): Slot[] {
+export function slotsOf(model: LanguageModel, config: PuzzletronConfig, context: SpaceContext): Slot[] {
   if (
     linearSets(model)
       .flat()

@@ -1,11 +1,12 @@
 /** Puzzle's bypass-trained candidates: a variant learns, by itself, to give the teacher's output for the teacher's input. */
 import type { Batch } from "../../data/batches.js";
-import type { Model } from "../../model/model.js";
+import type { LanguageModel } from "../../model/language-model.js";
 import { OUTPUT, type SubBlock } from "../../model/sub-block.js";
 import type { Stage } from "../../runtime/stage.js";
 import { dropCheckpoints } from "../../train/loop.js";
 import { checkpointKey, trainBlock } from "../bypass/block.js";
 import { BYPASS_DEFAULTS, type BypassConfig } from "../bypass/config.js";
+import { streamLessons } from "../bypass/lessons.js";
 import { keysToLearn } from "../keys-to-learn.js";
 import type { ModeContext } from "../mode.js";
 import type { Side } from "../refit.js";
@@ -19,20 +20,20 @@ export interface Coach {
   train(variant: SubBlock, slot: Slot, teacher: Side, stage: Stage, number: number): Promise<SubBlock>;
 }
 
-export async function coachFor(model: Model, config: BypassConfig, context: ModeContext): Promise<Coach> {
+export async function coachFor(model: LanguageModel, config: BypassConfig, context: ModeContext): Promise<Coach> {
   const plan = planTraining("puzzletron.bypass", config, context, BYPASS_DEFAULTS);
   const data = splitTraining(await context.training(), plan);
   const learns = keysToLearn("puzzletron.bypass", config.keys_to_learn, model, "blocks");
-  const settings = { ...plan, seed: context.seed, loss: config.loss, learns };
+  const settings = { ...plan, seed: context.seed, learns };
   return {
     batches: [...data.training, ...data.validation],
     async train(variant, { prefix }, teacher, stage, number) {
-      const examples = {
-        ...data,
+      const streams = {
         input: (batch: number) => teacher.stream.hidden(batch).read(),
         target: (batch: number) => teacher.stream.value(batch, teacher, OUTPUT),
       };
-      const { parts } = await trainBlock(context, stage, { prefix, parts: [variant] }, number, examples, settings);
+      const lessons = streamLessons(data, streams, config.loss, variant.spec.hiddenSize);
+      const { parts } = await trainBlock(context, stage, { prefix, parts: [variant] }, number, lessons, settings);
       await dropCheckpoints(stage, checkpointKey(number));
       return parts[0];
     },

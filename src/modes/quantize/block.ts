@@ -1,5 +1,6 @@
 import type { Backend } from "../../backends/backend.js";
-import { type Block, HEAD_WEIGHT } from "../../model/model.js";
+import { HEAD_WEIGHT } from "../../model/language-model.js";
+import type { Block } from "../../model/model.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import { weightOf } from "../../model/weight.js";
 import type { Rewritten } from "../../runtime/saved-blocks.js";

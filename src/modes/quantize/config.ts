@@ -1,10 +1,10 @@
 import { z } from "zod";
 
-export const SCHEME_BITS = { w4a16: 4, w8a16: 8 } as const;
+export const SCHEME_BITS = { w4a16: 4, w8a16: 8, w8a8: 8 } as const;
 
 const scheme = z.preprocess(
   (value) => (typeof value === "string" ? value.toLowerCase() : value),
-  z.enum(["w4a16", "w8a16"]),
+  z.enum(["w4a16", "w8a16", "w8a8"]),
 );
 
 /** compressed-tensors writes null for one scale per channel, and GPTQ's tools write -1. */
@@ -32,6 +32,10 @@ export const quantizeSchema = z.strictObject({
   refit_damping: z.number().min(0).max(10).optional(),
   scale_search: z.boolean().optional(),
   sweeps: z.int().min(0).max(100).optional(),
+  calibrator: z.enum(["minmax", "percentile", "mse"]).optional(),
+  percentile: z.number().gt(50).max(100).optional(),
+  activation_type: z.enum(["uint8", "int8"]).optional(),
+  bias_correction: z.boolean().optional(),
 });
 
 export type QuantizeConfig = z.infer<typeof quantizeSchema>;

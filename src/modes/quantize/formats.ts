@@ -3,7 +3,14 @@ import picomatch from "picomatch";
 import { ConfigError, InputError, messageOf } from "../../core/errors.js";
 import { nearest } from "../../core/suggest.js";
 import { formatList } from "../../core/units.js";
-import { EMBEDDING_WEIGHT, isTied, type LinearLayer, linearSets, type Model, withWeights } from "../../model/model.js";
+import {
+  EMBEDDING_WEIGHT,
+  isTied,
+  type LanguageModel,
+  type LinearLayer,
+  linearSets,
+} from "../../model/language-model.js";
+import { withWeights } from "../../model/model.js";
 import { floatDTypeOf, placeholder } from "../../model/weight.js";
 import type { IntFormat } from "../../tensor/quantized.js";
 import type { WidthRule } from "../width-rule.js";
@@ -21,7 +28,7 @@ export interface Assignment {
  * A glob matches a layer if it matches any run of its name's dotted parts, so "down_proj", "*.down_proj" and
  * "layers.0" all work. After "re:" comes a regular expression, anchored at the start, as in llm-compressor.
  */
-function matcher(pattern: string, key: string): (name: string) => boolean {
+export function matcher(pattern: string, key: string): (name: string) => boolean {
   try {
     if (pattern.startsWith("re:")) {
       const expression = new RegExp(`^(?:${pattern.slice(3)})`);
@@ -76,7 +83,7 @@ function misfit(groupSize: number, failing: readonly LinearLayer[], all: readonl
   );
 }
 
-export function assignFormats(model: Model, config: QuantizeConfig): Assignment {
+export function assignFormats(model: LanguageModel, config: QuantizeConfig): Assignment {
   const all = linearSets(model).flat();
   const ignored = new Set(config.ignore.flatMap((pattern) => select(all, pattern, "quantize.ignore")));
   const layers = all.filter((layer) => !ignored.has(layer));
@@ -115,6 +122,8 @@ export function assignFormats(model: Model, config: QuantizeConfig): Assignment 
 
   const formats: Record<string, IntFormat> = {};
   for (const [layer, setting] of settings) {
+    if (setting.scheme === "w8a8")
+      throw new ConfigError("w8a8 is for imported ONNX models. For a language model, use w8a16 or w4a16.");
     const size = setting.group_size === "auto" && !ungroupable.includes(layer) ? autoSize : setting.group_size;
     formats[layer.name] = {
       kind: "int",
@@ -134,7 +143,7 @@ export function assignFormats(model: Model, config: QuantizeConfig): Assignment 
 }
 
 /** A group size that was asked for must divide the width. One that is automatic had better stay what it is now. */
-export function widthRule(model: Model, config: QuantizeConfig, layer: string): WidthRule {
+export function widthRule(model: LanguageModel, config: QuantizeConfig, layer: string): WidthRule {
   if (config.ignore.some((pattern) => matcher(pattern, "quantize.ignore")(layer))) return { required: 1, preferred: 1 };
   const overrides = Object.entries(config.overrides).filter(([pattern]) =>
     matcher(pattern, "quantize.overrides")(layer),
@@ -145,7 +154,7 @@ export function widthRule(model: Model, config: QuantizeConfig, layer: string): 
 }
 
 /** The model's structure with these formats. The quantized weights have no values. */
-export function withFormats(model: Model, formats: Assignment["formats"]): Model {
+export function withFormats(model: LanguageModel, formats: Assignment["formats"]): LanguageModel {
   const layers = linearSets(model)
     .flat()
     .filter(({ name }) => formats[name]);

@@ -1,11 +1,12 @@
 import { warn } from "../../core/monitor.js";
 import { formatList } from "../../core/units.js";
 import { toBatches } from "../../data/batches.js";
-import { blocksAndHead, type Model } from "../../model/model.js";
+import { blocksAndHead, type LanguageModel } from "../../model/language-model.js";
 import type { HeadSpec, SubBlock } from "../../model/sub-block.js";
 import { describeEncoding } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
 import { batchMemory, partBytes } from "../../runtime/memory.js";
+import { Stream } from "../../runtime/stream.js";
 import type { IntFormat } from "../../tensor/quantized.js";
 import { elementCount } from "../../tensor/tensor.js";
 import type { Mode, PlanContext } from "../mode.js";
@@ -26,7 +27,7 @@ interface QuantizeState {
 }
 
 /** How many layers have each format. */
-function countFormats(formats: QuantizeState["formats"]): Record<string, number> {
+export function countFormats(formats: QuantizeState["formats"]): Record<string, number> {
   const counts: Record<string, number> = {};
   for (const name of Object.values(formats).map(describeEncoding)) counts[name] = (counts[name] ?? 0) + 1;
   return counts;
@@ -38,7 +39,12 @@ function streamCount({ algorithm, refit }: Method): number {
 }
 
 /** That of the widest sub-block. */
-function memoryOf(model: Model, formats: QuantizeState["formats"], method: Method, context: PlanContext): number {
+function memoryOf(
+  model: LanguageModel,
+  formats: QuantizeState["formats"],
+  method: Method,
+  context: PlanContext,
+): number {
   const streams = streamCount(method);
   const needs = blocksAndHead(model).flatMap(({ prefix, parts }) =>
     parts.map((part) => {
@@ -60,10 +66,10 @@ function memoryOf(model: Model, formats: QuantizeState["formats"], method: Metho
   return Math.max(...needs);
 }
 
-export const quantize: Mode<QuantizeConfig, QuantizeState> = {
+export const quantize: Mode<QuantizeConfig, QuantizeState, LanguageModel> = {
   name: "quantize",
   schema: quantizeSchema,
-  notFollowedBy: ["quantize", "prune", "puzzletron"],
+  notFollowedBy: ["quantize", "prune", "puzzletron", "fastnas"],
 
   plan(model, config, context) {
     const { formats, notes } = assignFormats(model, config);
@@ -87,11 +93,11 @@ export const quantize: Mode<QuantizeConfig, QuantizeState> = {
     const { formats } = assignFormats(model, config);
     const method = methodOf(config, context.calibrationTokens);
     const samples = streamCount(method) > 0 ? await context.calibration() : [];
-    const source = { embedding: model.embedding, batches: toBatches(samples, BATCH_TOKENS) };
+    const source = Stream.source(model.embedding, toBatches(samples, BATCH_TOKENS));
     const done = await streamBlocks(context, await context.openStage(samples), {
       title: "Quantizing",
       blocks: formats.lm_head ? blocksAndHead(model) : model.blocks,
-      streams: new Array(streamCount(method)).fill(source),
+      streams: Array.from({ length: streamCount(method) }, () => source),
       rewrite: (block, streams) => quantizeBlock({ backend: context.backend, method, formats }, block, streams),
     });
 

@@ -6,7 +6,7 @@ import type { RunReport } from "../types.js";
 import { COLORS, chart, fromZero, someTicks } from "./chart.js";
 import { type Content, columns, section } from "./markup.js";
 
-function byLayer(errors: readonly LayerError[]): Content {
+function byLayer(errors: readonly LayerError[], unit: string): Content {
   if (!errors.some(({ error }) => error > 0)) return null;
   const bars = errors.map(({ layer, error }, index) => ({
     layer,
@@ -14,15 +14,15 @@ function byLayer(errors: readonly LayerError[]): Content {
     carried: Math.min(error, errors[index - 1]?.error ?? 0),
   }));
   const share = (value: number): string => `${formatFigure(100 * value)}%`;
-  const title = ({ layer, error }: LayerError): string => `layer ${layer}: ${share(error)}`;
+  const title = ({ layer, error }: LayerError): string => `${unit} ${layer}: ${share(error)}`;
   return chart({
-    title: "By layer",
-    note: "Relative error of the residual stream after each layer.",
+    title: `By ${unit}`,
+    note: `Relative error of the stream after each ${unit}.`,
     legend: [
-      { label: "rise in this layer", color: COLORS.first },
+      { label: `rise in this ${unit}`, color: COLORS.first },
       { label: "there before it", color: COLORS.faint },
     ],
-    x: { type: "band", label: "layer", ticks: someTicks(errors.map(({ layer }) => layer)) },
+    x: { type: "band", label: unit, ticks: someTicks(errors.map(({ layer }) => layer)) },
     y: { ...fromZero(errors.map(({ error }) => error)), tickFormat: share },
     marks: [
       Plot.barY(bars, { x: "layer", y1: 0, y2: "carried", fill: COLORS.faint, title }),
@@ -47,11 +47,11 @@ function byPosition(format: string, bins: readonly PositionBin[]): Content {
   });
 }
 
-export function errorsSection({ diagnosis, fidelity }: RunReport): Content {
+export function errorsSection({ diagnosis, fidelity, network }: RunReport): Content {
   if (!diagnosis || !fidelity) return null;
   const [[format, { kl_by_position }]] = Object.entries(fidelity);
   return section(
     "Where the error comes from",
-    columns(byLayer(diagnosis.layer_errors), byPosition(format, kl_by_position)),
+    columns(byLayer(diagnosis.layer_errors, network ? "block" : "layer"), byPosition(format, kl_by_position)),
   );
 }

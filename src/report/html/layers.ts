@@ -19,7 +19,7 @@ const COLUMNS: Record<string, (shape: LayerShape) => string | number> = {
   "Weights of each": ({ weight_bytes }) => formatBytes(weight_bytes),
 };
 
-function change(before: string | number, after: string | number): Content {
+export function change(before: string | number, after: string | number): Content {
   return before === after ? before : html`<span class="was">${before} →</span> <b>${after}</b>`;
 }
 
@@ -39,6 +39,7 @@ function runsOf(layers: readonly LayerChange[]): LayerChange[][] {
 }
 
 export function layersSection({ layers, model, teacher, result }: RunReport): Content {
+  if (layers.length === 0) return null;
   const rows = runsOf(layers).map((run) => {
     const [{ before, after }] = run;
     const added = after?.parts.filter((kind) => !before.parts.includes(kind)) ?? [];

@@ -1,7 +1,7 @@
 import * as Plot from "@observablehq/plot";
 import { formatBytes } from "../../core/units.js";
 import { formatFigure } from "../figures.js";
-import { describeText, percent } from "../terminal.js";
+import { agreementRows, describeText, hasClasses, percent } from "../terminal.js";
 import type { RunReport } from "../types.js";
 import { COLORS, chart, fromZero } from "./chart.js";
 import { type Content, columns, html, section, table } from "./markup.js";
@@ -51,7 +51,10 @@ export function qualitySection({ model, teacher, exports, fidelity }: RunReport)
       [perplexity.base, perplexity.candidate].map(formatFigure).join(" → "),
     ),
   ];
-  const scores = table(["", ...results.map(({ label }) => label)], rows);
+  const scores = table(
+    ["", ...results.map(({ label }) => label)],
+    results[0].outputs ? [rows[0], ...agreementRows(results[0])] : rows,
+  );
   const source = html`<p class="note">On ${describeText(results[0].config.data)}.</p>`;
-  return section("Quality against size", columns(plot, html`<div>${scores}${source}</div>`));
+  return section("Quality against size", columns(hasClasses(results[0]) && plot, html`<div>${scores}${source}</div>`));
 }

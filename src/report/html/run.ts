@@ -1,10 +1,12 @@
 import { basename, resolve } from "node:path";
 import { formatBytes, formatDuration } from "../../core/units.js";
+import { describeDepth } from "../terminal.js";
 import type { RunReport } from "../types.js";
 import { errorsSection } from "./errors.js";
 import { excerptsSection } from "./excerpts.js";
 import { layersSection } from "./layers.js";
 import { type Content, html, section } from "./markup.js";
+import { fastnasSection, networkLayersSection } from "./network.js";
 import { page } from "./page.js";
 import { qualitySection } from "./quality.js";
 import { searchSection } from "./search.js";
@@ -24,13 +26,15 @@ export function runPage(report: RunReport): string {
   const { model, modes, exports, seconds, memory } = report;
   const steps = modes.map(({ mode }) => mode).join(" → ") || "converted";
   const subtitle =
-    `${model.family}, ${model.layers} layers · exported as ${Object.keys(exports).join(", ")} · ` +
+    `${model.family}, ${describeDepth(model)} · exported as ${Object.keys(exports).join(", ")} · ` +
     `${formatDuration(seconds)}, ${formatBytes(memory.peak_bytes)} of memory`;
   const sections = [
     verdict,
     qualitySection,
     layersSection,
+    networkLayersSection,
     searchSection,
+    fastnasSection,
     errorsSection,
     trainingSection,
     excerptsSection,

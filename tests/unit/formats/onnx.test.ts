@@ -6,6 +6,7 @@ import { openBackend } from "../../../src/backends/device.js";
 import { writeOnnxFile } from "../../../src/formats/onnx/file.js";
 import { MATMUL_NBITS, toMatMulNBits } from "../../../src/formats/onnx/matmul-nbits.js";
 import { buildGraph } from "../../../src/graph/builder.js";
+import { toModelProto } from "../../../src/graph/proto.js";
 import { placeholder, weightOf } from "../../../src/model/weight.js";
 import { packRows } from "../../../src/tensor/quantized.js";
 import { Random } from "../../../src/tensor/random.js";
@@ -60,7 +61,7 @@ test.each(CASES)(
       g.output("y", g.op(MATMUL_NBITS, operands, attributes), matrixType(5));
     });
     const path = join(scratch(), "model.onnx");
-    await writeOnnxFile(path, graph, new Map(Object.entries(tensors)));
+    await writeOnnxFile(path, toModelProto(graph), new Map(Object.entries(tensors)));
 
     const valueAt = (index: number): number => {
       const group = Math.floor(index / size);
@@ -91,8 +92,8 @@ test("weights past the file limit become external data, which both engines load 
   });
   const initializers = new Map(matrices.map((matrix, i) => [`w${i}`, sourceOf(matrix)]));
   const [folder, moved] = [scratch(), join(scratch(), "moved")];
-  expect(await writeOnnxFile(join(scratch(), "model.onnx"), graph, initializers)).toBe(0);
-  expect(await writeOnnxFile(join(folder, "model.onnx"), graph, initializers, 205_000)).toBe(2);
+  expect(await writeOnnxFile(join(scratch(), "model.onnx"), toModelProto(graph), initializers)).toBe(0);
+  expect(await writeOnnxFile(join(folder, "model.onnx"), toModelProto(graph), initializers, 205_000)).toBe(2);
   renameSync(folder, moved);
   expect(readdirSync(moved).sort()).toEqual(["model.onnx", "model.onnx_data", "model.onnx_data_1"]);
   for (const name of readdirSync(moved)) expect(statSync(join(moved, name)).size).toBeLessThanOrEqual(205_000);

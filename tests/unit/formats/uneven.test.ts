@@ -6,7 +6,8 @@ import { configOf } from "../../../src/formats/hf/config.js";
 import { readHfModel } from "../../../src/formats/hf/read.js";
 import { arrange } from "../../../src/formats/layout.js";
 import { compress, inspect, load, UnsupportedError } from "../../../src/index.js";
-import { layerPrefix, type Model, sizeOf, weightsOf, withWeights } from "../../../src/model/model.js";
+import { type LanguageModel, layerPrefix } from "../../../src/model/language-model.js";
+import { sizeOf, weightsOf, withWeights } from "../../../src/model/model.js";
 import { makeSubBlock } from "../../../src/model/sub-block.js";
 import { placeholder, readFloats } from "../../../src/model/weight.js";
 import { scratchFolders } from "../../support/scratch.js";
@@ -18,17 +19,17 @@ const IDS = Array.from({ length: 24 }, (_, i) => 3 + ((i * 37) % 256));
 const STOCK = { stockArchitecture: true };
 
 const tiny = async (config = {}) => readHfModel(await writeTinyModel(scratch(), { config }));
-const specsOf = ({ blocks }: Model) => blocks.map(({ parts }) => parts.map(({ spec }) => spec));
+const specsOf = ({ blocks }: LanguageModel) => blocks.map(({ parts }) => parts.map(({ spec }) => spec));
 const even = (heads: [number, number], width = 64): LayerSizes[] => [0, 1].map(() => ({ heads, width }));
 
-function withoutValues(model: Model): Model {
+function withoutValues(model: LanguageModel): LanguageModel {
   const entries = [...weightsOf(model)].map(
     ([name, { shape, encoding }]) => [name, placeholder(shape, encoding)] as const,
   );
   return withWeights(model, new Map(entries));
 }
 
-async function quantized(model: Model, settings: object): Promise<Model> {
+async function quantized(model: LanguageModel, settings: object): Promise<LanguageModel> {
   const [source, output] = [await exportTo(scratch(), "hf", model), scratch()];
   await compress({ model: source, output, quantize: { algorithm: "rtn", ...settings }, fidelity: null });
   return readHfModel(join(output, "hf"));
@@ -65,7 +66,7 @@ describe("the config follows the blocks", () => {
   test("layers are saved under their new numbers", async () => {
     const original = await tiny({ num_hidden_layers: 3 });
     const saved = await readHfModel(await exportTo(scratch(), "hf", { ...original, blocks: original.blocks.slice(2) }));
-    const values = (model: Model, layer: number) =>
+    const values = (model: LanguageModel, layer: number) =>
       readFloats(weightsOf(model).get(`${layerPrefix(layer)}mlp.up_proj.weight`) ?? model.embedding);
     expect(await values(saved, 0)).toEqual(await values(original, 2));
   });
@@ -134,7 +135,7 @@ describe("the loader", () => {
   test("of someone else is refused", async () => {
     const folder = await exportTo(scratch(), "hf", resized(await tiny(), TAPERED));
     const config = JSON.parse(readFileSync(join(folder, "config.json"), "utf8"));
-    config.auto_map.AutoModelForCausalLM = "other.Model";
+    config.auto_map.AutoModelForCausalLM = "other.LanguageModel";
     writeFileSync(join(folder, "config.json"), JSON.stringify(config));
     await expect(readHfModel(folder)).rejects.toThrow(UnsupportedError);
   });

@@ -5,11 +5,12 @@ import { rotary, selfAttention } from "../../../src/graph/attention.js";
 import { differentiate, gradientOf } from "../../../src/graph/autodiff.js";
 import { buildGraph, type GraphBuilder } from "../../../src/graph/builder.js";
 import { GRADIENT_RULES } from "../../../src/graph/gradient-rules.js";
-import type { Attributes, Graph } from "../../../src/graph/graph.js";
+import type { Graph } from "../../../src/graph/graph.js";
 import { makeSubBlock, type SubBlockSpec } from "../../../src/model/sub-block.js";
 import { placeholder } from "../../../src/model/weight.js";
 import { type Floats, floats, int64s } from "../../../src/tensor/tensor.js";
 import { BLOCK_LOSSES, blockLoss, summedCrossEntropy, summedKl } from "../../../src/train/losses.js";
+import { type Case, NETWORK_CASES, op } from "../../support/gradient-cases.js";
 import { randomFloats } from "../../support/tiny.js";
 
 const backend = await openBackend();
@@ -19,17 +20,6 @@ const POSITIONS = int64s([2, 3], [0, 1, 2, 0, 1, 2]);
 const ROPE = { frequencies: [1, 0.3], scale: 1.1 };
 const positions = (g: GraphBuilder) => g.input("positions", { dtype: "int64", shape: ["sequences", "length"] });
 
-interface Case {
-  shapes: number[][];
-  build: (g: GraphBuilder, x: string[]) => string;
-  positive?: boolean;
-}
-
-const op = (name: string, shapes: number[][], attributes: Attributes = {}, positive = false): Case => ({
-  shapes,
-  positive,
-  build: (g, x) => g.op(name, x, attributes),
-});
 const withAxes = (name: string, axes: number[], keepdims: number): Case => ({
   shapes: [[2, 3, 4]],
   build: (g, [x]) => g.op(name, [x, g.int(axes)], { keepdims }),
@@ -68,7 +58,7 @@ const CASES: Record<string, Case[]> = {
     ["Softmax", "LogSoftmax"].map((name) => [name, [op(name, [MATRIX]), op(name, [MATRIX], { axis: 0 })]]),
   ),
   Reshape: [{ shapes: [MATRIX], build: (g, [x]) => g.op("Reshape", [x, g.int([-1, 2])]) }],
-  Shape: [{ shapes: [[12], MATRIX], build: (g, [x, y]) => g.op("Mul", [g.op("Reshape", [x, g.op("Shape", [y])]), y]) }],
+  ...NETWORK_CASES,
   Transpose: [op("Transpose", [[2, 3, 4]], { perm: [1, 2, 0] })],
   GatherElements: [
     {
@@ -135,11 +125,19 @@ function inputsOf({ shapes, positive }: Case) {
 
 describe("gradients equal finite differences", () => {
   it("has a case for every rule", () => {
-    expect([...Object.keys(CASES), "Round"].sort()).toEqual(Object.keys(GRADIENT_RULES).sort());
+    expect([...Object.keys(CASES), "Round", "QuantizeLinear", "DequantizeLinear"].sort()).toEqual(
+      Object.keys(GRADIENT_RULES).sort(),
+    );
   });
 
   it.each(Object.entries(CASES))("of %s", async (_, cases) => {
-    for (const own of cases) await expectFiniteDifferences(graphOf(own), inputsOf(own));
+    for (const own of cases) {
+      const [graph, inputs] = [graphOf(own), inputsOf(own)];
+      // As an imported graph has them from its trial run.
+      const [{ outputs }] = graph.nodes.slice(-2);
+      const { output } = await backend.run(graph, { ...inputs, positions: POSITIONS });
+      await expectFiniteDifferences({ ...graph, shapes: new Map([[outputs[0], output.shape]]) }, inputs);
+    }
   });
 
   const normed = { hiddenSize: 6, normEpsilon: 1e-5 };
@@ -198,6 +196,23 @@ it("passes a gradient straight through a rounding, as finite differences over a 
   expect(gradient.data).toEqual(above.map((value, i) => value - below[i]));
 });
 
+it("passes it through quantizing too, but not for values past the range", async () => {
+  const graph = graphOf({
+    shapes: [[3]],
+    build(g, [x]) {
+      const grid = [g.float(0.1), g.constant({ dtype: "uint8", shape: [], data: Uint8Array.of(10) })];
+      return g.op("DequantizeLinear", [g.op("QuantizeLinear", [x, ...grid]), ...grid]);
+    },
+  });
+  const feeds = {
+    x0: floats([3], Float32Array.of(-3, 0.44, 30)),
+    [gradientOf("output")]: floats([3], Float32Array.of(2, 2, 2)),
+  };
+  expect([...(await backend.run(differentiate(graph, "output", ["x0"]), feeds))[gradientOf("x0")].data]).toEqual([
+    0, 2, 0,
+  ]);
+});
+
 it("gives zeros for an input that the output does not depend on", async () => {
   const graph = graphOf({ shapes: [[2], [3]], build: (g, [x]) => g.op("Neg", [x]) });
   const feeds = { x0: floats([2]), x1: randomFloats([3]), [gradientOf("output")]: randomFloats([2]) };
@@ -207,5 +222,7 @@ it("gives zeros for an input that the output does not depend on", async () => {
 });
 
 it("names an operator that has no rule", () => {
-  expect(() => differentiate(graphOf(op("Erf", [[2]])), "output", ["x0"])).toThrow(/no gradient for the operator Erf/);
+  expect(() => differentiate(graphOf(op("Atan", [[2]])), "output", ["x0"])).toThrow(
+    /no gradient for the operator Atan/,
+  );
 });

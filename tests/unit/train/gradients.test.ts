@@ -4,7 +4,7 @@ import { toBatches } from "../../../src/data/batches.js";
 import { readHfModel } from "../../../src/formats/hf/read.js";
 import { gradientOf } from "../../../src/graph/autodiff.js";
 import { buildGraph } from "../../../src/graph/builder.js";
-import { EMBEDDING_WEIGHT, HEAD_WEIGHT, isTied, layerPrefix } from "../../../src/model/model.js";
+import { EMBEDDING_WEIGHT, HEAD_WEIGHT, isTied, layerPrefix } from "../../../src/model/language-model.js";
 import { positionsOf } from "../../../src/runtime/stream.js";
 import { type Floats, floats } from "../../../src/tensor/tensor.js";
 import { BLOCK_LOSSES, type BlockLoss, blockLoss } from "../../../src/train/losses.js";

@@ -1,15 +1,15 @@
 import { join } from "node:path";
-import type { FidelityConfig } from "../config/schema.js";
-import type { Excerpt } from "../fidelity/breakdown.js";
-import { type Comparison, scorePassages } from "../fidelity/check.js";
-import { writePassages } from "../fidelity/passages.js";
-import { locate } from "../formats/locate.js";
-import type { FidelityReport } from "../report/types.js";
-import { ModelRunner } from "../runtime/model-runner.js";
-import { openRunner } from "../runtime/open-runner.js";
-import type { Runner } from "../runtime/runner.js";
-import { fidelityReport } from "./fidelity.js";
-import { type Run, samplesFor, stageOfOriginal } from "./run.js";
+import type { FidelityConfig } from "../../config/schema.js";
+import type { Excerpt } from "../../fidelity/breakdown.js";
+import { type Comparison, scorePassages } from "../../fidelity/check.js";
+import { writePassages } from "../../fidelity/passages.js";
+import { locate } from "../../formats/locate.js";
+import type { FidelityReport } from "../../report/types.js";
+import { ModelRunner } from "../../runtime/model-runner.js";
+import { openRunner } from "../../runtime/open-runner.js";
+import type { Runner } from "../../runtime/runner.js";
+import { fidelityReport } from "../fidelity.js";
+import { type LanguageRun, samplesFor, stageOfOriginal } from "./run.js";
 
 export interface Checked {
   /** Both by format. */
@@ -18,7 +18,7 @@ export interface Checked {
 }
 
 /** Compares each export, as it is read back from the disk, with the original. */
-export async function checkExports(run: Run, { max_new_tokens }: FidelityConfig): Promise<Checked> {
+export async function checkExports(run: LanguageRun, { max_new_tokens }: FidelityConfig): Promise<Checked> {
   const { config, folder, original, memoryBudget } = run;
   const prompts = await samplesFor(run, "evaluation");
   const passageStage = await stageOfOriginal(run, "passages", [prompts, max_new_tokens]);

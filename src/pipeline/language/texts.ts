@@ -1,10 +1,10 @@
-import type { DataConfig } from "../config/schema.js";
-import { ConfigError, InputError } from "../core/errors.js";
-import type { Monitor } from "../core/monitor.js";
-import { loadCorpus, type TextUse } from "../data/corpus.js";
-import { Tokenizer } from "../data/tokenizer.js";
-import type { Origin } from "../model/model.js";
-import type { TextReport } from "../report/types.js";
+import { type DataConfig, EXAMPLE_KEYS, TEXT_DEFAULTS } from "../../config/schema.js";
+import { ConfigError, InputError } from "../../core/errors.js";
+import type { Monitor } from "../../core/monitor.js";
+import { loadCorpus, type TextUse } from "../../data/corpus.js";
+import { Tokenizer } from "../../data/tokenizer.js";
+import type { Origin } from "../../model/language-model.js";
+import type { TextReport } from "../../report/types.js";
 
 const DEFAULT_SEQ_LEN = 512;
 
@@ -29,6 +29,11 @@ export async function readTexts(
   seed: number,
   monitor: Monitor,
 ): Promise<Texts> {
+  const foreign = EXAMPLE_KEYS.find((key) => data[key] !== undefined);
+  if (foreign)
+    throw new ConfigError(`data.${foreign} is for imported ONNX models. A language model takes text, so leave it out.`);
+  const { samples = TEXT_DEFAULTS.samples, evaluation_samples: evaluationSamples = TEXT_DEFAULTS.evaluation_samples } =
+    data;
   const seqLen = data.seq_len ?? Math.min(DEFAULT_SEQ_LEN, origin.contextLength);
   if (seqLen > origin.contextLength) {
     throw new ConfigError(`data.seq_len is ${seqLen}, past the model's context. Use ${origin.contextLength} or less.`);
@@ -36,8 +41,8 @@ export async function readTexts(
   const options = {
     calibration: data.calibration ?? undefined,
     evaluation: data.evaluation ?? undefined,
-    samples: data.samples,
-    evaluationSamples: data.evaluation_samples,
+    samples,
+    evaluationSamples,
     seqLen,
     seed,
   };
@@ -54,8 +59,8 @@ export async function readTexts(
   };
   return {
     seqLen,
-    calibration: text(corpus.calibration, data.samples),
-    evaluation: text(corpus.evaluation, data.evaluation_samples),
+    calibration: text(corpus.calibration, samples),
+    evaluation: text(corpus.evaluation, evaluationSamples),
   };
 }
 

@@ -1,16 +1,15 @@
 import { realpath } from "node:fs/promises";
-import type { RunConfig } from "../config/schema.js";
-import { ConfigError } from "../core/errors.js";
-import type { Monitor } from "../core/monitor.js";
-import { requireSameVocabulary } from "../fidelity/vocabulary.js";
-import { readHfModel } from "../formats/hf/read.js";
-import { locateCheckpoint } from "../formats/locate.js";
-import type { Lineage, Model } from "../model/model.js";
-import type { Setup } from "./plan-context.js";
-import { replay } from "./restore.js";
+import type { RunConfig } from "../../config/schema.js";
+import { ConfigError } from "../../core/errors.js";
+import type { Monitor } from "../../core/monitor.js";
+import { requireSameVocabulary } from "../../fidelity/vocabulary.js";
+import { readHfModel } from "../../formats/hf/read.js";
+import { locateCheckpoint } from "../../formats/locate.js";
+import type { LanguageModel, Lineage } from "../../model/language-model.js";
+import { replay } from "../restore.js";
 
 /** Undefined unless the modes that `model` records lead to it from `teacher`. */
-function lineageFrom(teacher: Model, model: Model): Lineage | undefined {
+function lineageFrom(teacher: LanguageModel, model: LanguageModel): Lineage | undefined {
   try {
     const replayed = replay(teacher, model);
     return typeof replayed === "string" ? undefined : replayed.lineage;
@@ -20,7 +19,10 @@ function lineageFrom(teacher: Model, model: Model): Lineage | undefined {
   }
 }
 
-export async function openModels(config: RunConfig, monitor: Monitor): Promise<Pick<Setup, "start" | "original">> {
+export async function openModels(
+  config: RunConfig,
+  monitor: Monitor,
+): Promise<Record<"start" | "original", LanguageModel>> {
   const model = await readHfModel(await locateCheckpoint(config.model, monitor));
   if (!config.teacher) return { start: model, original: model };
   const teacher = await readHfModel(await locateCheckpoint(config.teacher, monitor));

@@ -1,0 +1,160 @@
+/** From pixels to what a model's input takes: its size, its layout, its scaling; and the augmentations. */
+import { ConfigError, InputError } from "../../core/errors.js";
+import { hashOf } from "../../core/hash.js";
+import type { Tensor } from "../../tensor/tensor.js";
+import type { Augmentation, ExampleSource, ImageOptions, Inputs } from "./source.js";
+
+export interface ImageSize {
+  height: number;
+  width: number;
+  /** 1 or 3. */
+  channels: number;
+}
+
+/** Bytes in the order `[height, width, channels]`. */
+export interface Image extends ImageSize {
+  pixels: Uint8Array;
+}
+
+/** Images as they are stored. */
+export interface Album {
+  count: number;
+  labels?: Int32Array;
+  digest: string;
+  /** An image, or the path of a file that holds one. */
+  get(index: number): Promise<Image | string>;
+}
+
+/** Decoded and resized images are kept up to this many bytes. */
+const CACHE_BYTES = 1 << 29;
+
+/** A crop shifts the image by up to this share of its size: 4 pixels of CIFAR's 32. */
+const SHIFT = 1 / 8;
+
+/** With no `size`, at its own. */
+async function decode(stored: Image | string, size?: ImageSize, resize?: ImageOptions["resize"]): Promise<Image> {
+  if (
+    typeof stored !== "string" &&
+    (["height", "width", "channels"] as const).every((key) => (size ?? stored)[key] === stored[key])
+  )
+    return stored;
+  const { default: sharp } = await import("sharp");
+  try {
+    const opened =
+      typeof stored === "string"
+        ? sharp(stored).rotate()
+        : sharp(stored.pixels, { raw: { ...stored, channels: stored.channels as 1 | 3 } });
+    const colored = opened.removeAlpha().toColourspace(size?.channels === 1 ? "b-w" : "srgb");
+    const sized = size
+      ? colored.resize(size.width, size.height, { fit: resize === "stretch" ? "fill" : "cover", kernel: "linear" })
+      : colored;
+    const { data, info } = await sized.raw().toBuffer({ resolveWithObject: true });
+    return { pixels: data, height: info.height, width: info.width, channels: info.channels };
+  } catch (error) {
+    throw new InputError(
+      `${typeof stored === "string" ? stored : "An image"} cannot be read (${(error as Error).message.split("\n")[0]}). Replace or remove it.`,
+    );
+  }
+}
+
+/** The model's one input, if it has the form of a batch of images. */
+export function imageInput(inputs: Inputs): { name: string; channelsLast: boolean } | undefined {
+  const [[name, { dtype, shape = [] }] = ["", {}]] = inputs;
+  if (inputs.size !== 1 || shape.length !== 4 || (dtype !== "float32" && dtype !== "uint8")) return undefined;
+  const axis =
+    [1, 3].find((own) => shape[own] === 1 || shape[own] === 3) ?? (typeof shape[1] === "string" ? 1 : undefined);
+  return axis ? { name, channelsLast: axis === 3 } : undefined;
+}
+
+export function describeInputs(inputs: Inputs): string {
+  return [...inputs].map(([name, { dtype, shape }]) => `${name} (${dtype} [${shape ?? "?"}])`).join(", ");
+}
+
+/** For each channel, the value of each of the 256 levels. */
+function levelsOf({ mean = [0], std = [1] }: ImageOptions, channels: number, raw: boolean): Float32Array[] {
+  for (const [key, values] of Object.entries({ mean, std })) {
+    if (values.length !== 1 && values.length !== channels)
+      throw new ConfigError(
+        `data.${key} has ${values.length} values, and the model's images have ${channels} channels. Give one for each, or one for all.`,
+      );
+  }
+  return Array.from({ length: channels }, (_, c) =>
+    Float32Array.from({ length: 256 }, (_, level) =>
+      raw ? level : (level / 255 - (mean[c] ?? mean[0])) / (std[c] ?? std[0]),
+    ),
+  );
+}
+
+export async function imageSource(
+  album: Album,
+  path: string,
+  inputs: Inputs,
+  options: ImageOptions,
+): Promise<ExampleSource> {
+  const input = imageInput(inputs);
+  if (!input) {
+    throw new InputError(
+      `${path} holds images, but the model takes ${describeInputs(inputs)}. Give an .npz file with an array for each input.`,
+    );
+  }
+  const { dtype, shape = [] } = inputs.get(input.name) ?? {};
+  const declared = input.channelsLast ? shape.slice(1) : [shape[2], shape[3], shape[1]];
+  const asked = options.image_size && [options.image_size[0], options.image_size[1] ?? options.image_size[0]];
+  if (asked?.some((own, i) => typeof declared[i] === "number" && declared[i] !== own))
+    throw new ConfigError(
+      `data.image_size is ${asked.join(" × ")}, but the model takes ${declared.slice(0, 2).join(" × ")}. Leave it out.`,
+    );
+  if (dtype === "uint8" && (options.mean || options.std))
+    throw new ConfigError("The model takes pixels as bytes, and scales them itself. Leave data.mean and data.std out.");
+  const first = await decode(await album.get(0));
+  const [height, width, channels] = [first.height, first.width, first.channels].map((own, i) =>
+    typeof declared[i] === "number" ? declared[i] : (asked?.[i] ?? own),
+  );
+  const levels = levelsOf(options, channels, dtype === "uint8");
+  const sample = input.channelsLast ? [height, width, channels] : [channels, height, width];
+  const [length, [channelStep, pixelStep]] = [
+    height * width * channels,
+    input.channelsLast ? [1, channels] : [height * width, 1],
+  ];
+
+  const cache = new Map<number, Uint8Array>();
+  const pixelsOf = async (index: number): Promise<Uint8Array> => {
+    const pixels =
+      cache.get(index) ?? (await decode(await album.get(index), { height, width, channels }, options.resize)).pixels;
+    if (cache.size * length < CACHE_BYTES) cache.set(index, pixels);
+    return pixels;
+  };
+  const draw = (target: Float32Array | Uint8Array, pixels: Uint8Array, augmentation?: Augmentation): void => {
+    const { kinds, random } = augmentation ?? {};
+    const [down, right] = [height, width].map((size) => {
+      const most = Math.round(size * SHIFT);
+      return random && kinds?.includes("crop") ? random.integer(2 * most + 1) - most : 0;
+    });
+    const flips = kinds?.includes("flip") && random?.integer(2);
+    for (let c = 0; c < channels; c++) {
+      const [table, from] = [levels[c], options.channel_order === "bgr" ? channels - 1 - c : c];
+      for (let y = 0; y < height; y++) {
+        for (let x = 0; x < width; x++) {
+          const [row, column] = [y + down, (flips ? width - 1 - x : x) + right];
+          const isInside = row >= 0 && row < height && column >= 0 && column < width;
+          target[c * channelStep + (y * width + x) * pixelStep] =
+            table[isInside ? pixels[(row * width + column) * channels + from] : 0];
+        }
+      }
+    }
+  };
+  return {
+    count: album.count,
+    labels: album.labels,
+    holdsImages: true,
+    shapes: new Map([[input.name, sample]]),
+    digest: hashOf([album.digest, album.labels, sample, levels, options.resize, options.channel_order]),
+    async read(indices, augmentation) {
+      const data = new (dtype === "uint8" ? Uint8Array : Float32Array)(indices.length * length);
+      const images = await Promise.all(indices.map(pixelsOf));
+      for (const [i, pixels] of images.entries())
+        draw(data.subarray(i * length, (i + 1) * length), pixels, augmentation);
+      return { [input.name]: { dtype, shape: [indices.length, ...sample], data } as Tensor };
+    },
+  };
+}

@@ -1,0 +1,91 @@
+/** Distilling a whole model of either kind: train, keep the result only if it is better as stored, and save it. */
+import { note, startTask } from "../../core/monitor.js";
+import { weightFromTensors, weightToTensors } from "../../formats/hf/weights.js";
+import type { FileTensor } from "../../formats/safetensors.js";
+import { type Model, weightsOf, withWeights } from "../../model/model.js";
+import type { Engine } from "../../runtime/flow.js";
+import type { Saved, Stage } from "../../runtime/stage.js";
+import { type Course, type CurvePoint, dropCheckpoints, type TrainingSettings, train } from "../../train/loop.js";
+import type { Learns } from "../keys-to-learn.js";
+import type { ModeResult } from "../mode.js";
+
+/** A model in trainable form, with its data. */
+export interface Student<M extends Model> extends Pick<Course, "groups" | "accumulate" | "validate"> {
+  finish(): Promise<M>;
+  free(): Promise<void>;
+}
+
+export interface Lesson<M extends Model> {
+  model: M;
+  learns: Learns;
+  settings: TrainingSettings;
+  open(model: M, learns: Learns): Promise<Student<M>>;
+}
+
+const KEY = "training";
+
+interface Outcome {
+  /** The weights that changed. */
+  names: string[];
+  /** The loss on validation. `after` is of the weights as they are stored, and is never above `before`. */
+  report: { steps: number; before: number; after: number; best_step: number; curve: CurvePoint[] };
+}
+
+async function distillInto<M extends Model>(
+  engine: Engine,
+  stage: Stage,
+  { model, learns, settings, open }: Lesson<M>,
+): Promise<Saved<Outcome>> {
+  const student = await open(model, learns);
+  let advance: (() => void) | undefined;
+  const onStep = (step: number): void => {
+    if (advance) advance();
+    else advance = startTask(engine, "Distilling", settings.steps, "steps", step);
+  };
+  const { best, curve } = await train(
+    engine,
+    stage,
+    { ...student, title: "the distillation", key: KEY, onStep },
+    settings,
+  );
+  const trained = best.step > 0 ? await student.finish() : model;
+  await student.free();
+
+  // Rounding to the stored type can cost more than a small gain was worth.
+  const lossAsStored = async (): Promise<number> => {
+    const frozen = await open(trained, () => false);
+    return frozen.validate().finally(frozen.free);
+  };
+  const before = curve[0].validation;
+  const after = best.step > 0 ? await lossAsStored() : before;
+  const improved = after < before;
+  const given = weightsOf(model);
+  const changed = improved ? [...weightsOf(trained)].filter(([name, weight]) => weight !== given.get(name)) : [];
+  const report = {
+    steps: settings.steps,
+    before,
+    after: improved ? after : before,
+    best_step: improved ? best.step : 0,
+    curve,
+  };
+  const tensors = changed.flatMap(([name, weight]) => weightToTensors(name, weight));
+  return stage.save("result", { names: changed.map(([name]) => name), report }, tensors);
+}
+
+export async function distilled<M extends Model>(
+  engine: Engine,
+  stage: Stage,
+  lesson: Lesson<M>,
+): Promise<ModeResult<undefined, M>> {
+  let saved = await stage.load<Outcome>("result");
+  if (saved) note(engine, "Distilling: the result is taken from an earlier run.");
+  saved ??= await distillInto(engine, stage, lesson);
+  await dropCheckpoints(stage, KEY);
+
+  const { names, report } = saved.data;
+  const take = (name: string): FileTensor => saved.tensors.get(name) as FileTensor;
+  const trained = [...weightsOf(lesson.model)]
+    .filter(([name]) => names.includes(name))
+    .map(([name, { shape, encoding }]) => [name, weightFromTensors(name, shape, encoding, take)] as const);
+  return { model: withWeights(lesson.model, new Map(trained)), report };
+}
