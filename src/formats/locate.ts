@@ -71,12 +71,3 @@ async function locateFile(file: string): Promise<Location> {
     throw new UnsupportedError(`mtcli does not read GGUF (${file}). Give a Hugging Face folder.`);
   throw new InputError(`${file} is a file. Give the folder that holds config.json and the weights, or an .onnx file.`);
 }
-
-/** The folder of a model whose weights can be changed. */
-export async function locateCheckpoint(model: string, monitor: Monitor): Promise<string> {
-  const location = await locate(model, monitor);
-  if (location.format !== "onnx") return location.folder;
-  throw new UnsupportedError(
-    `${model} is a language model in ONNX, which mtcli can run but not change. Give a Hugging Face folder.`,
-  );
-}

@@ -18,6 +18,7 @@ const modes = new Map<string, Mode>();
 const RESERVED = [
   "defaults",
   "model",
+  "adapter",
   "teacher",
   "output",
   "device",

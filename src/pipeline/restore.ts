@@ -1,9 +1,9 @@
 import { openBackend } from "../backends/device.js";
 import { InputError, UnsupportedError } from "../core/errors.js";
 import type { Monitor } from "../core/monitor.js";
-import { readHfModel } from "../formats/hf/read.js";
+import { readCheckpoint } from "../formats/checkpoint.js";
 import { arrange } from "../formats/layout.js";
-import { locateCheckpoint, networkFile } from "../formats/locate.js";
+import { networkFile } from "../formats/locate.js";
 import { readNetwork } from "../formats/onnx/import/network.js";
 import type { LanguageModel } from "../model/language-model.js";
 import { type Model, type ModeRecord, weightsOf, withWeights } from "../model/model.js";
@@ -91,8 +91,10 @@ function isPaddingOf(model: LanguageModel, saved: ReadonlyMap<string, Weight>): 
  */
 export async function restore(original: string, saved: string, monitor: Monitor = {}): Promise<Model> {
   const [from, to] = [original, saved].map(networkFile);
-  const read = async (path: string): Promise<LanguageModel> => readHfModel(await locateCheckpoint(path, monitor));
-  const restored = from && to ? await restoreNetwork(from, to) : replay(await read(original), await read(saved));
+  const restored =
+    from && to
+      ? await restoreNetwork(from, to)
+      : replay(await readCheckpoint(original, monitor), await readCheckpoint(saved, monitor));
   if (typeof restored !== "string") return restored;
   throw new InputError(`${saved} was not made from ${original}: ${restored}. Give the model that it was made from.`);
 }

@@ -12,6 +12,11 @@ export class KvBuffer {
     this.buffer = floats([rows, kvHeads, GROWTH, headDim]);
   }
 
+  copy(): KvBuffer {
+    const { shape, data } = this.buffer;
+    return Object.assign(Object.create(KvBuffer.prototype), { buffer: floats(shape, data.slice()) });
+  }
+
   view(rows: RowRange): Floats {
     return rowsOf(this.buffer, rows);
   }

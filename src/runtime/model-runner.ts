@@ -77,10 +77,14 @@ export class ModelRunner implements Runner {
   }
 
   decode(rows: number): Decoding {
-    const lengths = new Array<number>(rows).fill(0);
     const caches = this.parts.map(({ spec }) =>
       spec.kind === "attention" ? [new KvBuffer(rows, spec), new KvBuffer(rows, spec)] : undefined,
     );
+    return this.decodeFrom(new Array<number>(rows).fill(0), caches);
+  }
+
+  private decodeFrom(lengths: number[], caches: (KvBuffer[] | undefined)[]): Decoding {
+    const rows = lengths.length;
     const feed = async (tokens: readonly ArrayLike<number>[]): Promise<Floats> => {
       const pieces = await this.embedPieces(tokens, lengths);
       for (const [index, part] of this.parts.entries()) {
@@ -96,7 +100,16 @@ export class ModelRunner implements Runner {
       }
       return this.project(last);
     };
-    return { feed };
+    return {
+      feed,
+      fork: () =>
+        this.decodeFrom(
+          [...lengths],
+          caches.map((own) => own?.map((buffer) => buffer.copy())),
+        ),
+      // The slots past a sequence's length are never read.
+      rewind: (length) => lengths.fill(Math.min(length, ...lengths))[0],
+    };
   }
 
   /** The final norm of the stream after the last block. */

@@ -2,12 +2,19 @@ import { type FileSession, floatsIn } from "../backends/backend.js";
 import { UnsupportedError } from "../core/errors.js";
 import type { HfConfig } from "../formats/hf/read.js";
 import type { Origin } from "../model/language-model.js";
+import { takeAlong } from "../tensor/layout.js";
 import { type Floats, floats, int64s, rowRanges, type Tensor } from "../tensor/tensor.js";
 import type { Engine } from "./flow.js";
 import { type Decoding, logitRows, type Runner } from "./runner.js";
 
 const PAST = "past_key_values.";
 const TOKEN_INPUTS = ["input_ids", "attention_mask", "position_ids", "num_logits_to_keep"];
+
+/** The tensors are replaced and never changed, so copies can share them. */
+interface Sequence {
+  cache: Readonly<Record<string, Tensor>>;
+  length: number;
+}
 
 /** Runs an exported decoder as the file that it is, so that a check of it is a check of the file. */
 export class OnnxRunner implements Runner {
@@ -42,9 +49,9 @@ export class OnnxRunner implements Runner {
 
   async *logits(sequences: readonly Int32Array[]): AsyncIterable<Floats> {
     for (const ids of sequences) {
-      const extend = this.sequence();
+      const sequence = this.start();
       for (const [start, end] of rowRanges(ids.length, logitRows(this.vocabSize)))
-        yield extend(ids.subarray(start, end));
+        yield this.extend(sequence, ids.subarray(start, end));
     }
   }
 
@@ -53,39 +60,53 @@ export class OnnxRunner implements Runner {
   }
 
   decode(): Decoding {
-    const extend = this.sequence();
+    return this.decodeFrom(this.start());
+  }
+
+  private decodeFrom(sequence: Sequence): Decoding {
     const feed = async ([tokens]: readonly ArrayLike<number>[]): Promise<Floats> => {
       const last = floats([1, this.vocabSize]);
       for (const [start, end] of rowRanges(tokens.length, logitRows(this.vocabSize))) {
-        last.data.set((await extend(Array.from(tokens).slice(start, end), 1)).data.subarray(-this.vocabSize));
+        last.data.set(
+          (await this.extend(sequence, Array.from(tokens).slice(start, end), 1)).data.subarray(-this.vocabSize),
+        );
       }
       return last;
     };
-    return { feed };
+    const rewind = (length: number): number => {
+      if (length >= sequence.length) return sequence.length;
+      const kept = [...new Array(length).keys()];
+      const cache = Object.entries(sequence.cache).map(([name, past]) => [name, takeAlong(past as Floats, 2, kept)]);
+      return Object.assign(sequence, { length, cache: Object.fromEntries(cache) }).length;
+    };
+    return { feed, rewind, fork: () => this.decodeFrom({ ...sequence }) };
   }
 
   close(): Promise<void> {
     return this.session.close();
   }
 
-  /** Starts a sequence. The function appends tokens, and gives the logits of at least the last `keep` (0: all). */
-  private sequence(): (ids: ArrayLike<number>, keep?: number) => Promise<Floats> {
-    const cache = { ...this.emptyCache };
-    let length = 0;
-    return async (ids, keep = 0) => {
-      this.signal?.throwIfAborted();
-      const positions = Array.from(ids, (_, offset) => length + offset);
-      length += ids.length;
-      const outputs = await this.session.run({
-        input_ids: int64s([1, ids.length], ids),
-        attention_mask: int64s([1, length], new Array(length).fill(1)),
-        position_ids: int64s([1, ids.length], positions),
-        num_logits_to_keep: int64s([], [keep]),
-        ...cache,
-      });
-      for (const name of Object.keys(cache)) cache[name] = outputs[name.replace(PAST, "present.")];
-      const { shape, data } = floatsIn(outputs, "logits");
-      return floats(shape.slice(1), data);
-    };
+  private start(): Sequence {
+    return { cache: this.emptyCache, length: 0 };
+  }
+
+  /** Appends tokens, and gives the logits of at least the last `keep` (0: all). */
+  private async extend(sequence: Sequence, ids: ArrayLike<number>, keep = 0): Promise<Floats> {
+    this.signal?.throwIfAborted();
+    const length = sequence.length + ids.length;
+    const outputs = await this.session.run({
+      input_ids: int64s([1, ids.length], ids),
+      attention_mask: int64s([1, length], new Array(length).fill(1)),
+      position_ids: int64s(
+        [1, ids.length],
+        Array.from(ids, (_, offset) => sequence.length + offset),
+      ),
+      num_logits_to_keep: int64s([], [keep]),
+      ...sequence.cache,
+    });
+    const cache = Object.keys(sequence.cache).map((name) => [name, outputs[name.replace(PAST, "present.")]]);
+    Object.assign(sequence, { length, cache: Object.fromEntries(cache) });
+    const { shape, data } = floatsIn(outputs, "logits");
+    return floats(shape.slice(1), data);
   }
 }

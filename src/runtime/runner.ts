@@ -5,6 +5,10 @@ import type { Floats } from "../tensor/tensor.js";
 export interface Decoding {
   /** Appends `tokens[row]` to each sequence, and gives the logits after the last one: `[rows, vocabSize]`. */
   feed(tokens: readonly ArrayLike<number>[]): Promise<Floats>;
+  /** A copy that goes on by itself. */
+  fork(): Decoding;
+  /** Forgets the tokens after the first `length`, or more where a state cannot be wound back. Gives how many are left. */
+  rewind(length: number): number;
 }
 
 /** A language model that can be run, whatever it is stored as. */

@@ -3,8 +3,7 @@ import type { RunConfig } from "../../config/schema.js";
 import { ConfigError } from "../../core/errors.js";
 import type { Monitor } from "../../core/monitor.js";
 import { requireSameVocabulary } from "../../fidelity/vocabulary.js";
-import { readHfModel } from "../../formats/hf/read.js";
-import { locateCheckpoint } from "../../formats/locate.js";
+import { readCheckpoint } from "../../formats/checkpoint.js";
 import type { LanguageModel, Lineage } from "../../model/language-model.js";
 import { replay } from "../restore.js";
 
@@ -23,9 +22,9 @@ export async function openModels(
   config: RunConfig,
   monitor: Monitor,
 ): Promise<Record<"start" | "original", LanguageModel>> {
-  const model = await readHfModel(await locateCheckpoint(config.model, monitor));
+  const model = await readCheckpoint(config.model, monitor);
   if (!config.teacher) return { start: model, original: model };
-  const teacher = await readHfModel(await locateCheckpoint(config.teacher, monitor));
+  const teacher = await readCheckpoint(config.teacher, monitor);
   if ((await realpath(teacher.origin.folder)) === (await realpath(model.origin.folder)))
     return { start: model, original: model };
   await requireSameVocabulary(
