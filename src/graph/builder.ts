@@ -13,6 +13,8 @@ export class GraphBuilder {
   private readonly shared = new Map<string, string>();
   private readonly knownShapes = new Map<string, Shape>();
   private opsets: Graph["opsets"];
+  /** Names that an inlined graph will need. */
+  private readonly reserved = new Set<string>();
   private count = 0;
 
   input(name: string, type: ValueType = FLOAT): string {
@@ -74,6 +76,8 @@ export class GraphBuilder {
       if (mapped === undefined) throw new TypeError(`The graph has no value ${name}`);
       return mapped;
     };
+    for (const name of [...graph.inputs.keys(), ...graph.nodes.flatMap(({ captures = [] }) => captures)])
+      this.reserved.add(name);
     for (const [name, type] of graph.inputs) names.set(name, bind(name, type));
     for (const [name, tensor] of graph.constants) names.set(name, this.constant(tensor));
     for (const node of graph.nodes) {
@@ -108,7 +112,7 @@ export class GraphBuilder {
   private freshName(op: string): string {
     for (;;) {
       const name = `${op.slice(op.lastIndexOf(".") + 1)}_${this.count++}`;
-      if (!this.inputs.has(name) && !this.outputs.has(name)) return name;
+      if (!this.inputs.has(name) && !this.outputs.has(name) && !this.reserved.has(name)) return name;
     }
   }
 }

@@ -24,6 +24,12 @@ export interface Lesson<M extends Model> {
 
 const KEY = "training";
 
+/**
+ * The noise that Adam's steps add to the loss grows with the square of the rate, and must stay below the loss that is
+ * to be trained away. So below this loss at the start, the automatic rate falls with its root.
+ */
+const FULL_RATE_LOSS = 0.5;
+
 interface Outcome {
   /** The weights that changed. */
   names: string[];
@@ -37,6 +43,7 @@ async function distillInto<M extends Model>(
   { model, learns, settings, open }: Lesson<M>,
 ): Promise<Saved<Outcome>> {
   const student = await open(model, learns);
+  const autoScale = settings.autoScale * Math.min(1, Math.sqrt(Math.max(0, await student.validate()) / FULL_RATE_LOSS));
   let advance: (() => void) | undefined;
   const onStep = (step: number): void => {
     if (advance) advance();
@@ -46,7 +53,7 @@ async function distillInto<M extends Model>(
     engine,
     stage,
     { ...student, title: "the distillation", key: KEY, onStep },
-    settings,
+    { ...settings, autoScale },
   );
   const trained = best.step > 0 ? await student.finish() : model;
   await student.free();

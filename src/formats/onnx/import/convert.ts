@@ -134,14 +134,16 @@ const LAYERS = /^(Conv|ConvTranspose|Gemm|MatMul|.*Normalization|PRelu|LSTM|GRU|
 const ARITHMETIC = /^(Add|Sub|Mul|Div|Sum|Gather|Concat)$/;
 
 /** Other floats, such as a Resize's scales or a mask of −∞, say what the graph does and are never changed. */
-async function isWeight({ dtype, shape, read }: Constant, readers: readonly Node[]): Promise<boolean> {
+async function isWeight(
+  { dtype, shape, read }: Constant,
+  readers: readonly Node[],
+  products: ReadonlySet<string>,
+): Promise<boolean> {
   if (dtype !== "float32" || readers.length === 0 || shape.length === 0 || elementCount(shape) === 0) return false;
   if (readers.some(({ op }) => LAYERS.test(op))) return true;
-  return (
-    elementCount(shape) > 1 &&
-    readers.every(({ op }) => ARITHMETIC.test(op)) &&
-    firstNonFinite((await read()) as Floats) < 0
-  );
+  const isBias = readers.some(({ op, inputs }) => op === "Add" && inputs.some((name) => products.has(name)));
+  if (!readers.every(({ op }) => ARITHMETIC.test(op)) || (elementCount(shape) === 1 && !isBias)) return false;
+  return firstNonFinite((await read()) as Floats) < 0;
 }
 
 function asWeight({ shape, read }: Constant): Weight {
@@ -204,11 +206,12 @@ export async function convertGraph(
 
   const live = sliceGraph({ inputs, outputs, constants: new Map(), nodes }, [], [...outputs.keys()]).nodes;
   const readers = readersOf({ graph: { inputs, outputs, constants: new Map(), nodes: live } });
+  const products = new Set(live.flatMap(({ op, outputs: own }) => (LAYERS.test(op) ? own : [])));
   const [weights, plain] = [new Map<string, Weight>(), new Map<string, Tensor>()];
   for (const [name, constant] of constants) {
     const own = readers.get(name);
     if (!own) continue;
-    if (own.every((node) => node !== undefined) && (await isWeight(constant, own)))
+    if (own.every((node) => node !== undefined) && (await isWeight(constant, own, products)))
       weights.set(name, asWeight(constant));
     else plain.set(name, await constant.read());
   }
