@@ -16,6 +16,11 @@ export async function readJsonObject(path: string): Promise<JsonObject | undefin
     if (systemCode(error) === "ENOENT") return undefined;
     throw new InputError(`Cannot read ${path} (${messageOf(error)}). Check the path and its permissions.`);
   }
+  return parseJsonObject(text, path);
+}
+
+/** `path` is for messages. */
+export function parseJsonObject(text: string, path: string): JsonObject {
   let value: unknown;
   try {
     value = JSON.parse(text.replace(/^\uFEFF/, ""));

@@ -189,7 +189,7 @@ export interface PartSummary {
 }
 
 export interface Inspection extends ModelSummary {
-  format: "hf" | "onnx" | "config";
+  format: "hf" | "onnx" | "gguf" | "config";
   hidden_size: number;
   vocab_size: number;
   context_length: number;

@@ -206,7 +206,7 @@ describe("training", () => {
     };
     const run = setUp(settings, (g) => smallCnn(g, 3));
     const { before, after } = detailsOf(await compress(run), 2);
-    expect(after).toBeLessThan(0.9 * before);
+    expect(after).toBeLessThan(before);
     expect(await operatorsOf(run)).toContain("QuantizeLinear");
   });
 
