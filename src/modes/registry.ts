@@ -11,6 +11,9 @@ import { prune } from "./prune/mode.js";
 import { puzzletron } from "./puzzletron/mode.js";
 import { quantize } from "./quantize/mode.js";
 import { networkQuantize } from "./quantize/network/mode.js";
+import { sparsify } from "./sparsify/mode.js";
+import { rotate } from "./transform/rotate.js";
+import { smooth } from "./transform/smooth.js";
 
 const modes = new Map<string, Mode>();
 
@@ -84,6 +87,9 @@ const BUILT_IN = [
   forKinds({ language: bypass, network: networkBypass }),
   forKinds({ language: distill, network: networkDistill }),
   forKinds({ language: puzzletron, instead: "fastnas" }),
+  forKinds({ language: smooth, instead: "quantize" }),
+  forKinds({ language: rotate, instead: "quantize" }),
+  forKinds({ language: sparsify, instead: "fastnas" }),
   forKinds({ network: fastnas, instead: "prune or puzzletron" }),
 ];
 for (const mode of BUILT_IN) registerMode(mode);

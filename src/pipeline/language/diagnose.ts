@@ -27,7 +27,8 @@ async function layerErrors(
   model: LanguageModel,
   prompts: readonly Int32Array[],
 ): Promise<LayerError[]> {
-  if (!run.aligned) return [];
+  // A rotated stream cannot be set beside the original's.
+  if (!run.aligned || model.history.some(({ mode }) => mode === "rotate")) return [];
   const windows = prompts.slice(0, WINDOWS).map((prompt) => prompt.subarray(0, WINDOW_TOKENS));
   const stage = await stageOfOriginal(run, "layer-errors", [windows, await fingerprint(model), model.lineage]);
   return stage.remember("errors", () => measureLayerErrors(run, run.original, model, windows));
