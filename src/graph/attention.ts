@@ -1,14 +1,18 @@
 /**
- * The two operators of mtcli's own. Each stands for a few ONNX nodes, and stays one node until its use is known,
+ * Attention's two operators, which are mtcli's own. Each stands for a few ONNX nodes, and stays one node until its use is known,
  * because a whole-sequence pass, a step with a KV cache and an export each spell it differently.
  */
 import { type GraphBuilder, rewriteGraph } from "./builder.js";
 import { floatAttribute, floatsAttribute, type Graph, intAttribute, type Node } from "./graph.js";
+import { splitSequences } from "./sequences.js";
+import { wholeSequenceStateSpace } from "./state-space.js";
+
+export { splitSequences };
 
 /** (x `[tokens, heads × headDim]`, positions `[sequences, length]`): rotates the two halves of each head. */
 export const ROTARY = "mtcli.Rotary";
 
-/** (q, k, v, positions): causal attention within each sequence, with grouped queries and an optional window. */
+/** (q, k, v, positions, perhaps sinks): causal attention within each sequence, with grouped queries and any window. */
 export const SELF_ATTENTION = "mtcli.SelfAttention";
 
 export interface Rope {
@@ -16,6 +20,8 @@ export interface Rope {
   readonly frequencies: readonly number[];
   /** Multiplies the sines and cosines. */
   readonly scale: number;
+  /** The frequencies cover only the first channels of each head. The others stay as they are. */
+  readonly partial?: boolean;
 }
 
 export interface AttentionShape {
@@ -34,6 +40,7 @@ export function rotary(g: GraphBuilder, x: string, positions: string, heads: num
     heads,
     frequencies: { floats: rope.frequencies },
     scale: { float: rope.scale },
+    ...(rope.partial && { rotated: 2 * rope.frequencies.length }),
   });
 }
 
@@ -63,15 +70,11 @@ export function rotaryEmbedding(g: GraphBuilder, node: Node, x: string): string 
     g.once(`${op} ${angles} ${scale}`, () =>
       scale === 1 ? g.op(op, [angles]) : g.op("Mul", [g.op(op, [angles]), g.float(scale)]),
     );
-  return g.op("RotaryEmbedding", [x, table("Cos"), table("Sin")], { num_heads: intAttribute(node, "heads") });
-}
-
-/** `[tokens, width]` to `[sequences, length, ...tail]`. */
-export function splitSequences(g: GraphBuilder, x: string, positions: string, tail: readonly number[] = [-1]): string {
-  const shape = g.once(`shape ${positions} ${tail}`, () =>
-    g.op("Concat", [g.op("Shape", [positions]), g.int(tail)], { axis: 0 }),
-  );
-  return g.op("Reshape", [x, shape]);
+  const rotated = intAttribute(node, "rotated", 0);
+  return g.op("RotaryEmbedding", [x, table("Cos"), table("Sin")], {
+    num_heads: intAttribute(node, "heads"),
+    ...(rotated > 0 && { rotary_embedding_dim: rotated }),
+  });
 }
 
 /** Whether a query sees a key, from their positions, which must broadcast against each other. */
@@ -87,6 +90,58 @@ export function seesWithin(g: GraphBuilder, positions: string, window: number | 
   return sees(g, query, key, window);
 }
 
+/** The softmax of `scores` over their last axis with `sinks` as one more: the keys' shares, and the sink's. */
+export function softmaxWithSinks(g: GraphBuilder, scores: string, sinks: string): [keys: string, sunk: string] {
+  const column = g.op("Expand", [
+    sinks,
+    g.op("Concat", [g.op("Shape", [scores], { end: -1 }), g.int([1])], { axis: 0 }),
+  ]);
+  const all = g.op("Softmax", [g.op("Concat", [scores, column], { axis: -1 })], { axis: -1 });
+  const sizes = g.op("Concat", [g.op("Shape", [scores], { start: -1 }), g.int([1])], { axis: 0 });
+  const [keys, sunk] = g.multi("Split", [all, sizes], 2, { axis: -1 });
+  return [keys, sunk];
+}
+
+/** Attention with sinks, which ONNX's operator lacks. Values are `[sequences, kvHeads, group or 1, length, …]`. */
+export class GroupedAttention {
+  /** Scaled. */
+  readonly queries: string;
+  readonly keys: string;
+  readonly values: string;
+  readonly shares: string;
+  readonly sunk: string;
+
+  constructor(
+    private readonly g: GraphBuilder,
+    private readonly shape: AttentionShape,
+    private readonly inputs: readonly string[],
+  ) {
+    const [q, k, v, positions, sinks] = inputs;
+    this.queries = this.byGroup(g.op("Mul", [q, g.float(shape.headDim ** -0.5)]));
+    this.keys = this.byGroup(k);
+    this.values = this.byGroup(v);
+    const visible = g.op("Unsqueeze", [seesWithin(g, positions, shape.window), g.int([1])]);
+    const scores = g.op("Add", [
+      g.op("MatMul", [this.queries, this.transposed(this.keys)]),
+      g.op("Where", [visible, g.float(0), g.float(MASKED)]),
+    ]);
+    [this.shares, this.sunk] = softmaxWithSinks(g, scores, g.op("Reshape", [sinks, g.int([shape.kvHeads, -1, 1, 1])]));
+  }
+
+  byGroup(x: string): string {
+    const split = splitSequences(this.g, x, this.inputs[3], [this.shape.kvHeads, -1, this.shape.headDim]);
+    return this.g.op("Transpose", [split], { perm: [0, 2, 3, 1, 4] });
+  }
+
+  byToken(x: string): string {
+    return this.g.op("Flatten", [this.g.op("Transpose", [x], { perm: [0, 3, 1, 2, 4] })], { axis: 2 });
+  }
+
+  transposed(x: string): string {
+    return this.g.op("Transpose", [x], { perm: [0, 1, 2, 4, 3] });
+  }
+}
+
 function wholeSequenceAttention(g: GraphBuilder, node: Node): string {
   const { heads, kvHeads, window } = attentionShapeOf(node);
   const positions = node.inputs[3];
@@ -98,11 +153,15 @@ function wholeSequenceAttention(g: GraphBuilder, node: Node): string {
 
 /** Replaces mtcli's operators by standard ones. */
 export function toStandardOperators(graph: Graph): Graph {
-  if (!graph.nodes.some(({ op }) => op === ROTARY || op === SELF_ATTENTION)) return graph;
+  if (!graph.nodes.some(({ op }) => op.startsWith("mtcli."))) return graph;
   return rewriteGraph(graph, (g, node) => {
     const flatten = (x: string): string[] => [g.op("Flatten", [x], { axis: 2 })];
+    if (node.op === SELF_ATTENTION && node.inputs[4]) {
+      const terms = new GroupedAttention(g, attentionShapeOf(node), node.inputs);
+      return [terms.byToken(g.op("MatMul", [terms.shares, terms.values]))];
+    }
     if (node.op === SELF_ATTENTION) return flatten(wholeSequenceAttention(g, node));
-    if (node.op !== ROTARY) return undefined;
+    if (node.op !== ROTARY) return wholeSequenceStateSpace(g, node);
     return flatten(rotaryEmbedding(g, node, splitSequences(g, node.inputs[0], node.inputs[1])));
   });
 }

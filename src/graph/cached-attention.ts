@@ -1,4 +1,12 @@
-import { attentionShapeOf, MASKED, SELF_ATTENTION, sees, seesWithin, splitSequences } from "./attention.js";
+import {
+  attentionShapeOf,
+  MASKED,
+  SELF_ATTENTION,
+  sees,
+  seesWithin,
+  softmaxWithSinks,
+  splitSequences,
+} from "./attention.js";
 import { type GraphBuilder, rewriteGraph } from "./builder.js";
 import type { Graph, Node } from "./graph.js";
 
@@ -37,7 +45,13 @@ function cachedAttention(g: GraphBuilder, node: Node): string {
     g.op("Tile", [bias, g.int([1, 1, heads / kvHeads, 1])]),
   ]);
   const sizes = g.op("Concat", [size(pastKeys), size(keys)], { axis: 0 });
-  const [old, recent] = g.multi("Split", [g.op("Softmax", [scores], { axis: -1 }), sizes], 2, { axis: 3 });
+  const sinks = node.inputs[4];
+  const sinkOfRow = (): string => {
+    const each = g.op("Expand", [g.op("Reshape", [sinks, g.int([heads, 1])]), size(keys)]);
+    return g.op("Reshape", [each, g.int([kvHeads, -1, 1])]);
+  };
+  const shares = sinks ? softmaxWithSinks(g, scores, sinkOfRow())[0] : g.op("Softmax", [scores], { axis: -1 });
+  const [old, recent] = g.multi("Split", [shares, sizes], 2, { axis: 3 });
   const mixed = g.op("Add", [g.op("MatMul", [old, pastValues]), g.op("MatMul", [recent, values])]);
   const byHead = g.op("Reshape", [mixed, g.int([0, heads, -1, headDim])]);
   return g.op("Flatten", [g.op("Transpose", [byHead], { perm: [0, 2, 1, 3] })], { axis: 2 });

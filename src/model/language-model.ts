@@ -6,15 +6,21 @@ import {
   type FfnSpec,
   type HeadSpec,
   type LayerSpec,
+  type MambaSpec,
+  type MoeSpec,
   makeSubBlock,
   type Role,
   type SubBlock,
 } from "./sub-block.js";
+import { stateValues } from "./sub-blocks/mamba.js";
+import { ROUTER } from "./sub-blocks/moe.js";
 import type { Weight } from "./weight.js";
 
 /** Where a model came from. Exports take the tokenizer from there, and the config keys that no mode changes. */
 export interface Origin {
   readonly folder: string;
+  /** The GGUF file, for a model that came from one. `folder` then holds the config and tokenizer derived from it. */
+  readonly file?: string;
   readonly config: JsonObject;
   /** The `model_type`. */
   readonly family: string;
@@ -88,6 +94,8 @@ export function isTied(model: LanguageModel): boolean {
 
 export function partOf(block: Block, kind: "attention"): SubBlock<AttentionSpec> | undefined;
 export function partOf(block: Block, kind: "ffn"): SubBlock<FfnSpec> | undefined;
+export function partOf(block: Block, kind: "moe"): SubBlock<MoeSpec> | undefined;
+export function partOf(block: Block, kind: "mamba"): SubBlock<MambaSpec> | undefined;
 export function partOf(block: Block, kind: string): SubBlock | undefined {
   return block.parts.find((part) => part.spec.kind === kind);
 }
@@ -110,6 +118,18 @@ export function linearSets(model: LanguageModel): LinearLayer[][] {
       sites.map(({ layers }) => layers.map((layer) => ({ name: prefix + layer, weight: weights[`${layer}.weight`] }))),
     ),
   );
+}
+
+/** The routers' names. They are linear layers in no site, so nothing quantizes them. */
+export function routerNames({ blocks }: LanguageModel): string[] {
+  return blocks.flatMap((block) => (partOf(block, "moe") ? [block.prefix + ROUTER] : []));
+}
+
+/** The recurrent state of one sequence, however long. */
+export function stateValuesPerSequence({ blocks }: LanguageModel): number {
+  return blocks
+    .flatMap((block) => partOf(block, "mamba")?.spec ?? [])
+    .reduce((sum, spec) => sum + stateValues(spec), 0);
 }
 
 /** The keys and values that each token adds to the KV cache. */

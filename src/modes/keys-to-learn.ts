@@ -4,18 +4,22 @@ import { nearest } from "../core/suggest.js";
 import { EMBEDDING_WEIGHT } from "../model/language-model.js";
 import { allBlocks, type Model, weightsOf } from "../model/model.js";
 import type { Part } from "../model/part.js";
-import { roleOf, type SubBlockSpec } from "../model/sub-block.js";
+import { type Role, roleOf, type SubBlockSpec } from "../model/sub-block.js";
+import { CHOICE_BIAS } from "../model/sub-blocks/moe.js";
 
 /** Asked with a weight's name in a checkpoint, and with its sub-block if it is in one. */
 export type Learns = (name: string, part?: Part) => boolean;
 
 const inBlock = (part?: Part): boolean => part !== undefined && part.spec.kind !== "head";
+const inRole = (part: Part | undefined, role: Role): boolean =>
+  part !== undefined && roleOf(part.spec as SubBlockSpec) === role;
 
 const KEY_SETS = new Map<string, Learns>([
   ["entire_model", () => true],
   ["entire_block", (_, part) => inBlock(part)],
-  ["subblock_attention", (_, part) => part !== undefined && roleOf(part.spec as SubBlockSpec) === "attention"],
-  ["subblock_ffn", (_, part) => part !== undefined && roleOf(part.spec as SubBlockSpec) === "ffn"],
+  ["subblock_attention", (_, part) => inRole(part, "attention") && part?.spec.kind !== "mamba"],
+  ["subblock_mamba", (_, part) => part?.spec.kind === "mamba"],
+  ["subblock_ffn", (_, part) => inRole(part, "ffn")],
 ]);
 
 /** Reads Puzzle's `keys_to_learn`: the name of a set, a list of exact names, or else a regular expression. */
@@ -42,7 +46,7 @@ export function keysToLearn(
       `${mode}.keys_to_learn has ${key}, which matches no weight that ${mode} trains. Did you mean ${nearest(key, known)}?`,
     );
   });
-  return (name, part) => tests.some((test) => test(name, part));
+  return (name, part) => !name.endsWith(CHOICE_BIAS) && tests.some((test) => test(name, part));
 }
 
 function matching(mode: string, pattern: string): Learns {

@@ -1,10 +1,10 @@
 /** What running a model holds in memory, from shapes alone. Plans add these up. */
 
-import { HEAD_WEIGHT, kvValuesPerToken, type LanguageModel } from "../model/language-model.js";
+import { HEAD_WEIGHT, type LanguageModel } from "../model/language-model.js";
 import { sizeOf } from "../model/model.js";
 import type { SubBlock } from "../model/sub-block.js";
 import { elementCount } from "../tensor/tensor.js";
-import { decodingRows, SCORING_TOKENS } from "./model-runner.js";
+import { decodingRows, SCORING_TOKENS, sequenceBytes } from "./model-runner.js";
 import { logitRows } from "./runner.js";
 import { BATCH_TOKENS } from "./stream.js";
 
@@ -13,11 +13,25 @@ export function partBytes({ weights }: SubBlock): number {
   return Object.values(weights).reduce((sum, { shape }) => sum + 4 * elementCount(shape), 0);
 }
 
+/** How many values a token has inside the sub-block. */
+function innerValues({ spec }: SubBlock, seqLen: number): number {
+  switch (spec.kind) {
+    case "attention":
+      return spec.heads * ((spec.sinks ? 3 : 1) * seqLen + 4 * spec.headDim);
+    case "ffn":
+      return 4 * spec.width;
+    case "moe":
+      return 4 * (spec.perToken * (spec.width + spec.hiddenSize) + (spec.sharedWidth ?? 0));
+    case "mamba":
+      return spec.heads * (3 * seqLen + 8 * spec.headDim);
+    default:
+      return 0;
+  }
+}
+
 /** The engine's intermediate values while one batch goes through a sub-block. */
-export function batchMemory({ spec }: SubBlock, seqLen: number, tokens = Math.max(BATCH_TOKENS, seqLen)): number {
-  const inner =
-    spec.kind === "attention" ? spec.heads * (seqLen + 4 * spec.headDim) : spec.kind === "ffn" ? 4 * spec.width : 0;
-  return 4 * tokens * (inner + 4 * spec.hiddenSize);
+export function batchMemory(part: SubBlock, seqLen: number, tokens = Math.max(BATCH_TOKENS, seqLen)): number {
+  return 4 * tokens * (innerValues(part, seqLen) + 4 * part.spec.hiddenSize);
 }
 
 /** Training these sub-blocks as one unit: what stays between steps, and what a step needs on top. */
@@ -41,9 +55,7 @@ function widestPart(model: LanguageModel, seqLen: number): number {
 export function decodingMemory(model: LanguageModel, prompts: number, length: number, cacheBytes: number): number {
   const rows = Math.min(prompts, decodingRows(model, length));
   const weights = Math.min(cacheBytes, 4 * sizeOf(model).parameters);
-  return (
-    weights + rows * (4 * length * kvValuesPerToken(model) + 16 * model.head.spec.vocabSize) + widestPart(model, length)
-  );
+  return weights + rows * (sequenceBytes(model, length) + 16 * model.head.spec.vocabSize) + widestPart(model, length);
 }
 
 /** Giving the logits of `prompts` sequences of `length` tokens. */

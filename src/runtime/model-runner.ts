@@ -2,14 +2,22 @@ import { floatsIn, type Values } from "../backends/backend.js";
 import { toBatches } from "../data/batches.js";
 import { withKvCache } from "../graph/cached-attention.js";
 import type { Graph } from "../graph/graph.js";
+import { withState } from "../graph/state-space.js";
 import { multiply } from "../linalg/multiply.js";
-import { HEAD_WEIGHT, kvValuesPerToken, type LanguageModel, type Origin } from "../model/language-model.js";
+import {
+  HEAD_WEIGHT,
+  kvValuesPerToken,
+  type LanguageModel,
+  type Origin,
+  stateValuesPerSequence,
+} from "../model/language-model.js";
 import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../model/sub-block.js";
 import { piecesOf } from "../model/weight.js";
 import { setSubmatrix } from "../tensor/layout.js";
 import { type Floats, floats, int64s, type RowRange, rowRanges, rowsOf } from "../tensor/tensor.js";
 import { type Engine, sliceFor } from "./flow.js";
 import { KvBuffer } from "./kv-cache.js";
+import { RecurrentState } from "./recurrent-state.js";
 import { type Decoding, logitRows, type Runner } from "./runner.js";
 import { BATCH_TOKENS, Stream } from "./stream.js";
 import { embed, loadWeights, WeightCache } from "./weight-cache.js";
@@ -21,8 +29,16 @@ const MAX_DECODING_ROWS = 128;
 /** Tokens that go through the blocks together when scoring. More would only cost memory. */
 export const SCORING_TOKENS = 16 * BATCH_TOKENS;
 
+/** The KV cache and the recurrent state of one sequence. */
+export function sequenceBytes(model: LanguageModel, length: number): number {
+  return 4 * (length * kvValuesPerToken(model) + stateValuesPerSequence(model));
+}
+
+/** What a sub-block keeps of the tokens so far: keys and values, a state, or nothing. */
+type Past = KvBuffer[] | RecurrentState | undefined;
+
 export function decodingRows(model: LanguageModel, length: number): number {
-  return Math.max(1, Math.min(MAX_DECODING_ROWS, Math.floor(KV_CACHE_BYTES / (4 * length * kvValuesPerToken(model)))));
+  return Math.max(1, Math.min(MAX_DECODING_ROWS, Math.floor(KV_CACHE_BYTES / sequenceBytes(model, length))));
 }
 
 /** The same number of new tokens for some neighbouring sequences. */
@@ -77,13 +93,14 @@ export class ModelRunner implements Runner {
   }
 
   decode(rows: number): Decoding {
-    const caches = this.parts.map(({ spec }) =>
-      spec.kind === "attention" ? [new KvBuffer(rows, spec), new KvBuffer(rows, spec)] : undefined,
-    );
+    const caches = this.parts.map(({ spec }): Past => {
+      if (spec.kind === "mamba") return RecurrentState.empty(rows, spec);
+      return spec.kind === "attention" ? [new KvBuffer(rows, spec), new KvBuffer(rows, spec)] : undefined;
+    });
     return this.decodeFrom(new Array<number>(rows).fill(0), caches);
   }
 
-  private decodeFrom(lengths: number[], caches: (KvBuffer[] | undefined)[]): Decoding {
+  private decodeFrom(lengths: number[], caches: Past[]): Decoding {
     const rows = lengths.length;
     const feed = async (tokens: readonly ArrayLike<number>[]): Promise<Floats> => {
       const pieces = await this.embedPieces(tokens, lengths);
@@ -105,10 +122,16 @@ export class ModelRunner implements Runner {
       fork: () =>
         this.decodeFrom(
           [...lengths],
-          caches.map((own) => own?.map((buffer) => buffer.copy())),
+          caches.map((own) => (Array.isArray(own) ? own.map((buffer) => buffer.copy()) : own?.copy())),
         ),
-      // The slots past a sequence's length are never read.
-      rewind: (length) => lengths.fill(Math.min(length, ...lengths))[0],
+      rewind(length) {
+        const kept = Math.min(length, ...lengths);
+        const states = caches.filter((own) => own instanceof RecurrentState);
+        // The slots past a sequence's length are never read, but a state cannot give a token back.
+        if (states.length === 0 || lengths.every((own) => own === kept)) return lengths.fill(kept)[0];
+        for (const state of states) state.clear();
+        return lengths.fill(0)[0];
+      },
     };
   }
 
@@ -160,20 +183,25 @@ export class ModelRunner implements Runner {
     return pieces;
   }
 
-  private async step(part: SubBlock, weights: Values, piece: Piece, cache?: KvBuffer[]): Promise<Floats> {
+  private async step(part: SubBlock, weights: Values, piece: Piece, cache: Past): Promise<Floats> {
     const { backend, signal } = this.engine;
     signal?.throwIfAborted();
     const feeds = { ...weights, [HIDDEN]: piece.hidden };
     if (!cache) return floatsIn(await backend.run(part.graph, feeds), OUTPUT);
 
-    const graph = this.cachedGraphs.get(part) ?? withKvCache(part.graph);
+    const graph = this.cachedGraphs.get(part) ?? (Array.isArray(cache) ? withKvCache : withState)(part.graph);
     this.cachedGraphs.set(part, graph);
     const { rows, starts, length } = piece;
     const positions = starts.flatMap((start) => Array.from({ length }, (_, offset) => start + offset));
+    const placed = { ...feeds, [POSITIONS]: int64s([starts.length, length], positions) };
+    if (cache instanceof RecurrentState) {
+      const results = await backend.run(graph, { ...placed, ...cache.feeds(rows) });
+      cache.store(rows, results);
+      return floatsIn(results, OUTPUT);
+    }
     const [keys, values] = cache;
     const results = await backend.run(graph, {
-      ...feeds,
-      [POSITIONS]: int64s([starts.length, length], positions),
+      ...placed,
       past_keys: keys.view(rows),
       past_values: values.view(rows),
     });

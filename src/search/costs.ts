@@ -1,4 +1,5 @@
 import type { SubBlock } from "../model/sub-block.js";
+import { stateValues } from "../model/sub-blocks/mamba.js";
 import { type Weight, weightBytes } from "../model/weight.js";
 import { elementCount } from "../tensor/tensor.js";
 
@@ -6,7 +7,7 @@ import { elementCount } from "../tensor/tensor.js";
 export interface Costs {
   num_params: number;
   weights_mib: number;
-  /** The weights and a 16-bit KV cache. */
+  /** The weights and a 16-bit KV cache or recurrent state. */
   memory_mib: number;
   num_kv_heads: number;
   /** For the prompts and their continuations. */
@@ -54,6 +55,7 @@ export function weightCosts(weights: Iterable<Weight>): Costs {
 
 export function partCosts({ spec, weights }: SubBlock, { batchSize, prefill, generation }: Scenario): Costs {
   const own = weightCosts(Object.values(weights));
+  if (spec.kind === "mamba") return sumCosts([own, { memory_mib: (2 * batchSize * stateValues(spec)) / MIB }]);
   if (spec.kind !== "attention") return own;
   const cacheBytes = (prefill + generation) * batchSize * 2 * spec.kvHeads * spec.headDim * 2;
   return sumCosts([own, { num_kv_heads: spec.kvHeads, memory_mib: cacheBytes / MIB }]);

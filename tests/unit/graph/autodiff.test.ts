@@ -6,6 +6,7 @@ import { differentiate, gradientOf } from "../../../src/graph/autodiff.js";
 import { buildGraph, type GraphBuilder } from "../../../src/graph/builder.js";
 import { GRADIENT_RULES } from "../../../src/graph/gradient-rules.js";
 import type { Graph } from "../../../src/graph/graph.js";
+import { causalConvolution, selectiveScan } from "../../../src/graph/state-space.js";
 import { makeSubBlock, type SubBlockSpec } from "../../../src/model/sub-block.js";
 import { placeholder } from "../../../src/model/weight.js";
 import { type Floats, floats, int64s } from "../../../src/tensor/tensor.js";
@@ -76,8 +77,40 @@ const CASES: Record<string, Case[]> = {
     op("RMSNormalization", [MATRIX, [4]], { epsilon: { float: 0.1 } }),
     op("RMSNormalization", [[2, 3, 4], MATRIX], { axis: 1 }),
   ],
-  "mtcli.Rotary": [{ shapes: [[6, 8]], build: (g, [x]) => rotary(g, x, positions(g), 2, ROPE) }],
-  "mtcli.SelfAttention": [attention(2, 2), attention(4, 2), attention(3, 1, 2)],
+  "mtcli.Rotary": [
+    { shapes: [[6, 8]], build: (g, [x]) => rotary(g, x, positions(g), 2, ROPE) },
+    { shapes: [[6, 12]], build: (g, [x]) => rotary(g, x, positions(g), 2, { ...ROPE, partial: true }) },
+  ],
+  "mtcli.SelfAttention": [
+    attention(2, 2),
+    attention(4, 2),
+    attention(3, 1, 2),
+    {
+      shapes: [[6, 16], [6, 8], [6, 8], [4]],
+      build: (g, [q, k, v, sinks]) =>
+        selfAttention(g, [q, k, v, positions(g), sinks], { heads: 4, kvHeads: 2, headDim: 4, window: 2 }),
+    },
+  ],
+  "mtcli.CausalConvolution": [
+    {
+      shapes: [
+        [6, 2],
+        [2, 1, 3],
+      ],
+      build: (g, [x, taps]) => causalConvolution(g, x, taps, positions(g), 3),
+    },
+  ],
+  "mtcli.SelectiveScan": [
+    {
+      shapes: [
+        [6, 8],
+        [6, 4],
+        [6, 6],
+        [6, 6],
+      ],
+      build: (g, x) => selectiveScan(g, [...x, positions(g)], { heads: 4, headDim: 2, groups: 2, stateSize: 3 }),
+    },
+  ],
 };
 
 function graphOf({ shapes, build }: Case): Graph {
@@ -154,6 +187,27 @@ describe("gradients equal finite differences", () => {
       qkNorm: true,
     },
     { kind: "ffn", ...normed, width: 5, bias: true },
+    {
+      kind: "ffn",
+      ...normed,
+      width: 5,
+      bias: false,
+      activation: "geglu",
+      normOffset: 1,
+      postNorm: true,
+      scaledEmbedding: true,
+    },
+    {
+      kind: "moe",
+      ...normed,
+      width: 4,
+      bias: true,
+      experts: 3,
+      perToken: 2,
+      activation: "clamped-swiglu",
+      routing: { scores: "softmax", normalize: true, scale: 1 },
+    },
+    { kind: "mamba", ...normed, heads: 2, headDim: 2, groups: 1, stateSize: 2, kernel: 2, bias: true, convBias: true },
     { kind: "head", ...normed, vocabSize: 7 },
   ])("of a whole $kind", async (spec) => {
     const { graph, weights } = makeSubBlock(spec, (_, shape) =>
@@ -164,6 +218,37 @@ describe("gradients equal finite differences", () => {
       randomFloats([...shape], i, shape.length > 1 ? 0.5 : 1),
     ]);
     await expectFiniteDifferences(graph, { hidden: randomFloats([6, 6], 50), ...Object.fromEntries(values) });
+  });
+
+  it("of experts with a shared one, where no token reaches the last", async () => {
+    const routing = { scores: "sigmoid", normalize: true, scale: 2.5 } as const;
+    const { graph, weights } = makeSubBlock(
+      {
+        kind: "moe",
+        ...normed,
+        width: 3,
+        bias: false,
+        experts: 3,
+        perToken: 2,
+        activation: "relu2",
+        sharedWidth: 2,
+        routing,
+      },
+      (_, shape) => placeholder(shape, { kind: "float", dtype: "float32" }),
+    );
+    const all = Object.entries(weights).map(
+      ([name, { shape }], i) => [name, randomFloats([...shape], i, 0.7)] as const,
+    );
+    const isIdle = (name: string) => name.includes("experts.2") || name.endsWith("correction_bias");
+    const inputs = { hidden: randomFloats([6, 6], 50), ...Object.fromEntries(all.filter(([name]) => !isIdle(name))) };
+    const idle = Object.fromEntries(all.filter(([name]) => isIdle(name)));
+    idle["mlp.gate.e_score_correction_bias"].data.set([0, 0, -5]);
+    await expectFiniteDifferences(graph, inputs, idle);
+
+    const feeds = { ...inputs, ...idle, [gradientOf("output")]: inputs.hidden };
+    const gradients = await backend.run(differentiate(graph, "output", Object.keys(idle)), feeds);
+    for (const [name, { shape }] of Object.entries(idle))
+      expect(gradients[gradientOf(name)]).toMatchObject(floats(shape));
   });
 
   const other = (g: GraphBuilder) => g.constant(randomFloats([6, 4], 7));
