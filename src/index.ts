@@ -1,5 +1,6 @@
 export { ConfigError, InputError, MtcliError, RunError, UnsupportedError } from "./core/errors.js";
 export type { ProgressEvent } from "./core/monitor.js";
+export type { ChatMessage, Tokenizer } from "./data/tokenizer.js";
 export { type Model, type ModeRecord, weightsOf, withWeights } from "./model/model.js";
 export { readFloats, type Weight, weightLike } from "./model/weight.js";
 export type { Mode, ModeContext, ScoreFunction } from "./modes/mode.js";
@@ -8,7 +9,9 @@ export { type CompressConfig, type CompressOptions, compress } from "./pipeline/
 export { checkFidelity, type FidelityOptions } from "./pipeline/fidelity.js";
 export { FidelityGateError } from "./pipeline/gate.js";
 export { inspect } from "./pipeline/inspect.js";
-export { type GenerateOptions, type LoadedModel, type LoadOptions, load } from "./pipeline/load.js";
+export { type LoadedModel, type LoadOptions, load, loadTokenizer } from "./pipeline/load.js";
 export { restore } from "./pipeline/restore.js";
 export { type SweepConfig, sweep } from "./pipeline/sweep.js";
 export type { FidelityReport, Inspection, Plan, RunReport, SweepReport } from "./report/types.js";
+export type { Context } from "./runtime/context.js";
+export type { GenerateOptions } from "./runtime/steps.js";

@@ -5,10 +5,15 @@ export const EXIT = { done: 0, failed: 1, badInput: 2, gateFailed: 3 } as const;
 
 export const MODEL_HELP = "a Hugging Face folder, an ONNX export, an .onnx file, or hf://org/name";
 
-export function numberFrom(least: number): (text: string) => number {
+function range(least: number, most: number): string {
+  return Number.isFinite(most) ? `from ${least} to ${most}` : `${least} or more`;
+}
+
+export function numberFrom(least: number, most = Number.POSITIVE_INFINITY): (text: string) => number {
   return (text) => {
-    if (text.trim() && Number.isFinite(Number(text)) && Number(text) >= least) return Number(text);
-    throw new InvalidArgumentError(`Give a number, ${least} or more.`);
+    if (text.trim() && Number.isFinite(Number(text)) && Number(text) >= least && Number(text) <= most)
+      return Number(text);
+    throw new InvalidArgumentError(`Give a number, ${range(least, most)}.`);
   };
 }
 
@@ -19,10 +24,11 @@ export function numberList(text: string): number[] {
     .map(numberFrom(Number.MIN_SAFE_INTEGER));
 }
 
-export function integerFrom(least: number): (text: string) => number {
+export function integerFrom(least: number, most = Number.POSITIVE_INFINITY): (text: string) => number {
   return (text) => {
-    if (text.trim() && Number.isInteger(Number(text)) && Number(text) >= least) return Number(text);
-    throw new InvalidArgumentError(`Give a whole number, ${least} or more.`);
+    if (text.trim() && Number.isInteger(Number(text)) && Number(text) >= least && Number(text) <= most)
+      return Number(text);
+    throw new InvalidArgumentError(`Give a whole number, ${range(least, most)}.`);
   };
 }
 

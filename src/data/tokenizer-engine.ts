@@ -10,6 +10,7 @@ export interface Engine {
   encode(text: string, options: { add_special_tokens: boolean }): { ids: number[] };
   decode(ids: number[], options: { skip_special_tokens: boolean }): string;
   model: Model;
+  added_tokens_map: Map<string, { id: number; special: boolean }>;
   pre_tokenizer: PreTokenizer | null;
   post_processor: { post_process(tokens: string[]): { tokens: string[] } } | null;
   decoder: Decoder | null;
@@ -37,6 +38,7 @@ interface PreTokenizer {
 
 interface Decoder {
   config: { type: string };
+  decode(tokens: string[]): string;
   decoders?: (Decoder | null)[];
   text_decoder?: { decode(bytes: Uint8Array): string };
 }

@@ -1,6 +1,8 @@
+import { isUtf8 } from "node:buffer";
 import { join } from "node:path";
 import { Template } from "@huggingface/jinja";
 import { InputError, messageOf } from "../core/errors.js";
+import { bytesOfSpelling } from "./token-bytes.js";
 import { createEngine, type Engine } from "./tokenizer-engine.js";
 import { readTokenizerFiles, type TokenizerFiles } from "./tokenizer-files.js";
 
@@ -9,6 +11,22 @@ export interface ChatMessage {
   content: string;
   /** Anything else that the template reads, such as `tool_calls`. */
   [field: string]: unknown;
+}
+
+export interface BatchOptions {
+  addSpecialTokens?: boolean;
+  /** Default "right". */
+  paddingSide?: "left" | "right";
+  /** Longer texts lose their ends, but keep their special tokens. */
+  maxLength?: number;
+}
+
+/** Turns tokens into text as they come. */
+export interface StreamDecoder {
+  /** What the token adds: whole characters only, so it may be empty. */
+  push(id: number): string;
+  /** At the end: U+FFFD if a character was left incomplete, and otherwise nothing. */
+  flush(): string;
 }
 
 /** The library holds several strings and arrays per token, so long texts go through it in parts of about this length. */
@@ -20,11 +38,15 @@ const CONTEXT = 256;
 export class Tokenizer {
   readonly bosId: number | undefined;
   readonly eosId: number | undefined;
+  readonly padId: number | undefined;
+  /** The tokens that `skipSpecialTokens` leaves out. */
+  readonly specialIds: ReadonlySet<number>;
   /** The highest id + 1. A model may have more embedding rows than this. */
   readonly size: number;
   readonly hasChatTemplate: boolean;
   /** The special ids that go before and after every text. */
   private readonly frame: { before: number[]; after: number[] };
+  private readonly spell: (token: string) => Uint8Array;
   private template: Template | undefined;
 
   private constructor(
@@ -35,6 +57,11 @@ export class Tokenizer {
     const ids = engine.model.tokens_to_ids;
     this.bosId = ids.get(files.specialTokens.bos_token);
     this.eosId = ids.get(files.specialTokens.eos_token);
+    this.padId = ids.get(files.specialTokens.pad_token);
+    this.specialIds = new Set(
+      [...engine.added_tokens_map.values()].flatMap(({ id, special }) => (special ? [id] : [])),
+    );
+    this.spell = bytesOfSpelling(engine);
     this.size = engine.model.vocab.length;
     this.hasChatTemplate = files.chatTemplate !== undefined;
 
@@ -44,6 +71,7 @@ export class Tokenizer {
     this.frame = { before: toIds(framed.slice(0, text)), after: toIds(framed.slice(text + 1)) };
   }
 
+  /** @internal */
   static async load(folder: string): Promise<Tokenizer> {
     const { definition, ...files } = await readTokenizerFiles(folder);
     try {
@@ -61,7 +89,40 @@ export class Tokenizer {
     return [...this.encodeInParts(text, options)].flatMap((part) => part.ids);
   }
 
-  /** The ids of `encode` a part at a time, with how many characters each covers, for callers that report progress. */
+  /** Rows of one length, with a mask that is 0 on the padding. That is the pad token, or else the end token, or else 0. */
+  encodeBatch(texts: readonly string[], options: BatchOptions = {}): { ids: number[][]; mask: number[][] } {
+    const { addSpecialTokens = true, paddingSide = "right", maxLength } = options;
+    const { before, after } = addSpecialTokens ? this.frame : { before: [], after: [] };
+    const framing = before.length + after.length;
+    if (maxLength !== undefined && !(Number.isInteger(maxLength) && maxLength > framing)) {
+      throw new InputError(`maxLength is ${maxLength}. Give a whole number, ${framing + 1} or more.`);
+    }
+    const room = maxLength === undefined ? undefined : maxLength - framing;
+    const rows = texts.map((text) => [
+      ...before,
+      ...this.encode(text, { addSpecialTokens: false }).slice(0, room),
+      ...after,
+    ]);
+    const width = rows.reduce((most, { length }) => Math.max(most, length), 0);
+    const padded = (row: number[], value: number): number[] => {
+      const padding = new Array<number>(width - row.length).fill(value);
+      return paddingSide === "left" ? padding.concat(row) : row.concat(padding);
+    };
+    return {
+      ids: rows.map((row) => padded(row, this.padId ?? this.eosId ?? 0)),
+      mask: rows.map((row) => padded(new Array<number>(row.length).fill(1), 0)),
+    };
+  }
+
+  /** @internal For text that goes on from other text, without the space that many tokenizers put at the start. */
+  encodeFollowing(text: string): number[] {
+    const lead = this.plainIds("\n");
+    const ids = this.encode(`\n${text}`, { addSpecialTokens: false });
+    const separate = lead.every((id, i) => id === ids[i]);
+    return separate ? ids.slice(lead.length) : this.encode(text, { addSpecialTokens: false });
+  }
+
+  /** @internal The ids of `encode` a part at a time, with how many characters each covers, for callers that report progress. */
   *encodeInParts(
     text: string,
     { addSpecialTokens = true }: { addSpecialTokens?: boolean } = {},
@@ -84,10 +145,42 @@ export class Tokenizer {
     return known.length === 0 ? "" : this.engine.decode(known, { skip_special_tokens: skipSpecialTokens });
   }
 
-  /** The result already has its special tokens: encode it with `addSpecialTokens: false`. */
+  /** For the tokens that come `after` some others, such as a prompt, which decide whether a first space is kept. */
+  decoder(options: { after?: ArrayLike<number>; skipSpecialTokens?: boolean } = {}): StreamDecoder {
+    const utf8 = new TextDecoder("utf-8", { ignoreBOM: true });
+    let started = false;
+    const push = (id: number): string => {
+      if (this.engine.model.vocab[id] === undefined || (options.skipSpecialTokens && this.specialIds.has(id)))
+        return "";
+      const [bytes, first] = [this.bytesOf(id), !started];
+      started = true;
+      return first && isUtf8(bytes) ? this.decode([id]) : utf8.decode(bytes, { stream: true });
+    };
+    for (const id of Array.from(options.after ?? [])) push(id);
+    return { push, flush: () => utf8.decode() };
+  }
+
+  /** The id of a token as the vocabulary spells it, such as "<|im_end|>". */
+  idOf(token: string): number | undefined {
+    return this.engine.model.tokens_to_ids.get(token);
+  }
+
+  /** The UTF-8 that a token adds in the middle of a text, which may be part of a character. Empty if there is no such id. */
+  bytesOf(id: number): Uint8Array {
+    const token = this.engine.model.vocab[id];
+    return token === undefined ? new Uint8Array() : this.spell(token);
+  }
+
+  /**
+   * The result already has its special tokens: encode it with `addSpecialTokens: false`. `variables` are others that
+   * the template reads, such as `tools`.
+   */
   applyChatTemplate(
     messages: readonly ChatMessage[],
-    { addGenerationPrompt = false }: { addGenerationPrompt?: boolean } = {},
+    {
+      addGenerationPrompt = false,
+      variables,
+    }: { addGenerationPrompt?: boolean; variables?: Record<string, unknown> } = {},
   ): string {
     if (this.files.chatTemplate === undefined) {
       throw new InputError(
@@ -100,9 +193,10 @@ export class Tokenizer {
       this.template ??= new Template(this.files.chatTemplate.replace(/\r\n?/g, "\n"));
       return this.template.render({
         ...this.files.specialTokens,
-        messages,
         tools: null,
         documents: null,
+        ...variables,
+        messages,
         add_generation_prompt: addGenerationPrompt,
       });
     } catch (cause) {
@@ -114,7 +208,7 @@ export class Tokenizer {
     }
   }
 
-  /** Whether every id stands for the same token in both. */
+  /** @internal Whether every id stands for the same token in both. */
   sameVocabulary(other: Tokenizer): boolean {
     const theirs = other.engine.model.vocab;
     return this.size === other.size && Array.from(this.engine.model.vocab).every((token, id) => token === theirs[id]);

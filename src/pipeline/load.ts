@@ -1,6 +1,5 @@
 import type { Backend } from "../backends/backend.js";
 import { type Device, openBackend } from "../backends/device.js";
-import { InputError } from "../core/errors.js";
 import type { Monitor } from "../core/monitor.js";
 import { type ChatMessage, Tokenizer } from "../data/tokenizer.js";
 import { readSpecialIds } from "../formats/hf/companions.js";
@@ -8,32 +7,24 @@ import { readHistory } from "../formats/history.js";
 import { locate } from "../formats/locate.js";
 import type { ModeRecord } from "../model/model.js";
 import { ActivationStore } from "../runtime/activations.js";
-import { continuePrompts, greedy, randomSampler } from "../runtime/generate.js";
+import { CachedContext, type Context, encodePrompt } from "../runtime/context.js";
 import { defaultMemoryBudget, openRunner } from "../runtime/open-runner.js";
 import type { Runner } from "../runtime/runner.js";
+import { shareRunner } from "../runtime/shared-runner.js";
+import {
+  type GeneratedToken,
+  type GenerateOptions,
+  generateSteps,
+  requirePrompt,
+  type TextModel,
+} from "../runtime/steps.js";
 import { type Floats, floats } from "../tensor/tensor.js";
-import { requireKnownTokens } from "./language/texts.js";
 
 export interface LoadOptions extends Monitor {
   device?: Device;
 }
 
-export interface GenerateOptions {
-  /** Default 128. Generation also ends at an end token, and when the context is full. */
-  maxNewTokens?: number;
-  /** Default 0: greedy. */
-  temperature?: number;
-  seed?: number;
-  signal?: AbortSignal;
-}
-
-export interface GeneratedToken {
-  id: number;
-  /** What this token adds to the text: empty for a special token, and while a character is incomplete. */
-  text: string;
-}
-
-/** A model that is ready to run. */
+/** A model that is ready to run. Calls may overlap: they take turns, a token at a time. */
 export interface LoadedModel {
   /** The modes that made it, oldest first. */
   readonly history: readonly ModeRecord[];
@@ -41,15 +32,16 @@ export interface LoadedModel {
   logits(input: string | ArrayLike<number>): Promise<Floats>;
   /** Continues a text, or answers a conversation through the model's chat template. */
   generate(prompt: string | readonly ChatMessage[], options?: GenerateOptions): AsyncIterable<GeneratedToken>;
+  tokenizer(): Promise<Tokenizer>;
+  /** An empty context, for steering the decoding yourself. */
+  context(): Promise<Context>;
   /** Frees the engine. */
   close(): Promise<void>;
 }
 
-/** Enough of the prompt for a decoder to put the right space before the first new token. */
-const CONTEXT_TOKENS = 8;
-
-class Loaded implements LoadedModel {
-  private loadingTokenizer?: Promise<Tokenizer>;
+/** @internal */
+export class OpenModel implements LoadedModel {
+  private loadingText?: Promise<TextModel>;
 
   constructor(
     private readonly runner: Runner,
@@ -58,8 +50,8 @@ class Loaded implements LoadedModel {
   ) {}
 
   async logits(input: string | ArrayLike<number>): Promise<Floats> {
-    const ids = typeof input === "string" ? (await this.tokenizer()).encode(input) : input;
-    this.check(ids, 0);
+    const ids = typeof input === "string" ? (await this.tokenizer()).encode(input) : Array.from(input);
+    requirePrompt(ids, this.runner, 0);
     const result = floats([ids.length, this.runner.vocabSize]);
     let offset = 0;
     for await (const { data } of this.runner.logits([Int32Array.from(ids)])) {
@@ -73,40 +65,16 @@ class Loaded implements LoadedModel {
     prompt: string | readonly ChatMessage[],
     options: GenerateOptions = {},
   ): AsyncIterable<GeneratedToken> {
-    const { maxNewTokens = 128, temperature = 0, seed = 0, signal } = options;
-    if (!Number.isInteger(maxNewTokens) || maxNewTokens < 0 || !(temperature >= 0)) {
-      throw new InputError(
-        `maxNewTokens (${maxNewTokens}) must be a whole number, and it and temperature (${temperature}) 0 or more.`,
-      );
-    }
-    const tokenizer = await this.tokenizer();
-    const special = await readSpecialIds(this.runner.origin);
-    const ids =
-      typeof prompt === "string"
-        ? tokenizer.encode(prompt)
-        : tokenizer.encode(tokenizer.applyChatTemplate(prompt, { addGenerationPrompt: true }), {
-            addSpecialTokens: false,
-          });
-    if (ids.length === 0 && special.start !== undefined) ids.push(special.start);
-    this.check(ids, 1);
+    const model = await this.textModel();
+    for await (const { id, text } of generateSteps(model, encodePrompt(model, prompt), options)) yield { id, text };
+  }
 
-    const continuation = {
-      maxNewTokens: Math.min(maxNewTokens, this.runner.origin.contextLength - ids.length),
-      sampler: temperature > 0 ? randomSampler(this.backend, temperature, seed, "generate") : greedy,
-      stops: [...special.stops, tokenizer.eosId ?? -1],
-    };
-    const tokens = ids.slice(-CONTEXT_TOKENS);
-    const decoded = (): string => tokenizer.decode(tokens, { skipSpecialTokens: true });
-    let shown = decoded().length;
-    for await (const { token } of continuePrompts(this.runner, [ids], continuation)) {
-      signal?.throwIfAborted();
-      tokens.push(token);
-      const text = decoded()
-        .replace(/\uFFFD+$/, "")
-        .slice(shown);
-      shown += text.length;
-      yield { id: token, text };
-    }
+  async tokenizer(): Promise<Tokenizer> {
+    return (await this.textModel()).tokenizer;
+  }
+
+  async context(): Promise<Context> {
+    return new CachedContext(await this.textModel());
   }
 
   async close(): Promise<void> {
@@ -114,25 +82,43 @@ class Loaded implements LoadedModel {
     await this.backend.close();
   }
 
-  private tokenizer(): Promise<Tokenizer> {
-    this.loadingTokenizer ??= Tokenizer.load(this.runner.origin.folder);
-    return this.loadingTokenizer;
+  /** Read on first use, as a model with no tokenizer still gives logits. */
+  textModel(): Promise<TextModel> {
+    this.loadingText ??= readTextModel(this.runner);
+    return this.loadingText;
   }
+}
 
-  private check(ids: ArrayLike<number>, room: number): void {
-    const most = this.runner.origin.contextLength - room;
-    if (ids.length === 0 || ids.length > most) {
-      throw new InputError(`The prompt has ${ids.length} tokens. Give this model from 1 to ${most}.`);
-    }
-    requireKnownTokens(ids, this.runner.vocabSize, "The prompt");
+async function readTextModel(runner: Runner): Promise<TextModel> {
+  const tokenizer = await Tokenizer.load(runner.origin.folder);
+  const { start, stops } = await readSpecialIds(runner.origin);
+  return { runner, tokenizer, start, stops: tokenizer.eosId === undefined ? stops : [...stops, tokenizer.eosId] };
+}
+
+/** @internal `cacheBytes` of its weights are kept in memory. */
+export async function openModel(
+  model: string,
+  options: LoadOptions,
+  cacheBytes = defaultMemoryBudget(),
+): Promise<OpenModel> {
+  const location = await locate(model, options);
+  const history = await readHistory(location.folder);
+  const backend = await openBackend(options.device, options);
+  try {
+    const runner = await openRunner(location, { backend, activations: new ActivationStore() }, cacheBytes);
+    return new OpenModel(shareRunner(runner), backend, history);
+  } catch (error) {
+    await backend.close();
+    throw error;
   }
 }
 
 /** Opens a Hugging Face folder, an ONNX export, or hf://org/name. */
-export async function load(model: string, options: LoadOptions = {}): Promise<LoadedModel> {
-  const location = await locate(model, options);
-  const history = await readHistory(location.folder);
-  const backend = await openBackend(options.device, options);
-  const runner = await openRunner(location, { backend, activations: new ActivationStore() }, defaultMemoryBudget());
-  return new Loaded(runner, backend, history);
+export function load(model: string, options: LoadOptions = {}): Promise<LoadedModel> {
+  return openModel(model, options);
+}
+
+/** The tokenizer of anything that `load` opens, or of a folder with only a tokenizer's files. */
+export async function loadTokenizer(model: string, options: Monitor = {}): Promise<Tokenizer> {
+  return Tokenizer.load((await locate(model, options)).folder);
 }
