@@ -1,18 +1,10 @@
 /** Learns the demo model's tokenizer: byte-level byte-pair encoding, as GPT-2 has it. */
 import type { JsonObject } from "../core/json.js";
+import { byteSpellings } from "../data/token-bytes.js";
 
 export const SPECIAL_TOKENS = ["<s>", "</s>"];
 
 const WORDS = /'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+/gu;
-
-/** A printable byte is spelled as itself, and the others as the characters from U+0100 on. */
-export function byteSpellings(): string[] {
-  let next = 0x100;
-  return Array.from({ length: 256 }, (_, byte) => {
-    const printable = (byte > 0x20 && byte < 0x7f) || (byte > 0xa0 && byte !== 0xad);
-    return String.fromCharCode(printable ? byte : next++);
-  });
-}
 
 /** Joins the most frequent pair of tokens, `count` times. Gives the pairs, by their spellings. */
 export function learnMerges(texts: readonly string[], count: number): [string, string][] {

@@ -7,6 +7,7 @@ import { join } from "node:path";
 import { openBackend } from "../backends/device.js";
 import { formatJson } from "../core/json.js";
 import { toBatches } from "../data/batches.js";
+import { byteSpellings } from "../data/token-bytes.js";
 import { Tokenizer } from "../data/tokenizer.js";
 import { readHfConfig } from "../formats/hf/read.js";
 import { hfExporter } from "../formats/hf/write.js";
@@ -22,7 +23,7 @@ import { type TrainingSettings, train } from "../train/loop.js";
 import { nextToken } from "../train/objectives.js";
 import { epochOrder } from "../train/order.js";
 import { TrainableModel } from "../train/trainable-model.js";
-import { byteSpellings, learnMerges, SPECIAL_TOKENS, tokenizerJson } from "./bpe.js";
+import { learnMerges, SPECIAL_TOKENS, tokenizerJson } from "./bpe.js";
 
 const CONFIG = {
   architectures: ["LlamaForCausalLM"],

@@ -1,6 +1,6 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { byteSpellings } from "../../src/demo/bpe.js";
+import { byteSpellings } from "../../src/data/token-bytes.js";
 
 const SPECIAL_TOKENS = ["<unk>", "<s>", "</s>"];
 

@@ -10,6 +10,7 @@ import { weightsOf } from "../../model/model.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import { floatDTypeOf, weightLike } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
+import { siteInputs } from "../../runtime/routed.js";
 import { BATCH_TOKENS, Stream } from "../../runtime/stream.js";
 import { loadWeights } from "../../runtime/weight-cache.js";
 import { roundTo } from "../../tensor/float-formats.js";
@@ -92,7 +93,11 @@ async function smoothPart(
     const fold = foldOf(part, site);
     if (!fold) continue;
     const matrices = site.layers.map((layer) => floatsIn(side.weights, `${layer}.weight`));
-    const inputs = await magnitudesOf(backend, stream.batches.length, (batch) => stream.value(batch, side, site.input));
+    const inputs = await magnitudesOf(
+      backend,
+      stream.batches.length,
+      async (batch) => (await siteInputs(backend, site, batch, [side]))[0],
+    );
     const scales =
       config.method === "awq"
         ? await searchScales(

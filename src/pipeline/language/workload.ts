@@ -21,7 +21,7 @@ export async function languageWorkload(
   monitor: Monitor,
 ): Promise<Workload> {
   const { start, original } = await openModels(config, monitor);
-  const paths = [start.origin.folder, original.origin.folder];
+  const paths = [start, original].map(({ origin }) => origin.file ?? origin.folder);
   await guard(paths);
   const contextLength = Math.min(original.origin.contextLength, start.origin.contextLength);
   const origin = { ...original.origin, contextLength };
