@@ -3,6 +3,7 @@ import type { LanguageModel } from "../model/language-model.js";
 import type { Model } from "../model/model.js";
 import type { Network } from "../model/network.js";
 import type { Exporter } from "./exporter.js";
+import { ggufExporter } from "./gguf/write.js";
 import { hfExporter } from "./hf/write.js";
 import { networkExporter } from "./onnx/network-export.js";
 import { onnxExporter } from "./onnx/write.js";
@@ -20,6 +21,10 @@ function either(format: string, language: Exporter<LanguageModel>, network?: Exp
 }
 
 /** By the name that `export` takes, which is also the folder's. */
-export const EXPORTERS = { hf: either("hf", hfExporter), onnx: either("onnx", onnxExporter, networkExporter) };
+export const EXPORTERS = {
+  hf: either("hf", hfExporter),
+  onnx: either("onnx", onnxExporter, networkExporter),
+  gguf: either("gguf", ggufExporter),
+};
 
 export type ExportFormat = keyof typeof EXPORTERS;

@@ -1,6 +1,7 @@
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { InputError, UnsupportedError } from "../core/errors.js";
+import { statIfThere } from "../core/files.js";
 import { formatJson, isObject, readJsonObject } from "../core/json.js";
 import { VERSION } from "../core/version.js";
 import type { ModeRecord } from "../model/model.js";
@@ -9,9 +10,18 @@ import type { ModeRecord } from "../model/model.js";
 const HISTORY_FILE = "mtcli.json";
 const FORMAT_VERSION = 1;
 
+function formatHistory(history: readonly ModeRecord[]): string {
+  return formatJson({ format_version: FORMAT_VERSION, mtcli_version: VERSION, history });
+}
+
 export async function writeHistory(folder: string, history: readonly ModeRecord[]): Promise<void> {
-  const record = { format_version: FORMAT_VERSION, mtcli_version: VERSION, history };
-  await writeFile(join(folder, HISTORY_FILE), formatJson(record));
+  await writeFile(join(folder, HISTORY_FILE), formatHistory(history));
+}
+
+/** The text of the file, by its name, for another folder. Empty if mtcli did not make this one. */
+export async function historyFiles(folder: string): Promise<Record<string, string>> {
+  if (!(await statIfThere(join(folder, HISTORY_FILE)))) return {};
+  return { [HISTORY_FILE]: formatHistory(await readHistory(folder)) };
 }
 
 /** Empty for a model that mtcli did not make. */

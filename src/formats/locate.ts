@@ -3,6 +3,9 @@ import { basename, dirname, join } from "node:path";
 import { InputError, UnsupportedError } from "../core/errors.js";
 import { statIfThere } from "../core/files.js";
 import type { Monitor } from "../core/monitor.js";
+import type { LanguageModel } from "../model/language-model.js";
+import { findGgufFile, isGgufName, startsLikeGguf } from "./gguf/folder.js";
+import { readGgufModel } from "./gguf/read.js";
 import { fetchFromHub, isHubReference } from "./hf/hub.js";
 import { readFormats, readHfConfig } from "./hf/read.js";
 import { hasWeights } from "./hf/shards.js";
@@ -12,6 +15,7 @@ import { findModelFile, NETWORK_FILE, ONNX_SUBFOLDER } from "./onnx/folder.js";
 export type Location =
   | { format: "hf"; folder: string }
   | { format: "onnx"; folder: string; file: string }
+  | { format: "gguf"; folder: string; file: string; model: LanguageModel }
   | { format: "config"; folder: string; file: string };
 
 /** The folder whose config.json makes this file a decoder with a KV cache. */
@@ -47,7 +51,7 @@ export async function locate(model: string, options: Monitor & { configOnly?: bo
   const found = await statIfThere(model);
   if (!found) {
     const hub = /^[\w-][\w.-]*\/[\w.-]+$/.test(model) ? `, or write hf://${model} for a model on the Hub` : "";
-    throw new InputError(`There is no model at ${model}. Give a Hugging Face folder or an .onnx file${hub}.`);
+    throw new InputError(`There is no model at ${model}. Give a Hugging Face folder, a .gguf or an .onnx file${hub}.`);
   }
   if (!found.isDirectory()) {
     return model.endsWith(".json") && options.configOnly
@@ -56,18 +60,26 @@ export async function locate(model: string, options: Monitor & { configOnly?: bo
   }
   if (await hasWeights(model)) return { format: "hf", folder: model };
   if (!(await statIfThere(join(model, "config.json"))) && (await statIfThere(join(model, "report.json")))) {
-    throw new InputError(
-      `${model} is the folder of a run. Give one of its exports, such as ${join(model, existsSync(join(model, "hf")) ? "hf" : "onnx")}.`,
-    );
+    const format = ["hf", "gguf"].find((name) => existsSync(join(model, name))) ?? "onnx";
+    throw new InputError(`${model} is the folder of a run. Give one of its exports, such as ${join(model, format)}.`);
   }
   const file = await findModelFile(model);
-  return file ? { format: "onnx", folder: model, file } : { format: "hf", folder: model };
+  if (file) return { format: "onnx", folder: model, file };
+  const gguf = await findGgufFile(model);
+  return gguf ? locateGguf(gguf) : { format: "hf", folder: model };
+}
+
+/** Its config and its tokenizer come from its header, so finding them opens the model. */
+async function locateGguf(file: string): Promise<Location> {
+  const model = await readGgufModel(file);
+  return { format: "gguf", folder: model.origin.folder, file, model };
 }
 
 async function locateFile(file: string): Promise<Location> {
   const folder = file.endsWith(".onnx") && decoderFolder(file);
   if (folder) return { format: "onnx", folder, file };
-  if (file.endsWith(".gguf"))
-    throw new UnsupportedError(`mtcli does not read GGUF (${file}). Give a Hugging Face folder.`);
-  throw new InputError(`${file} is a file. Give the folder that holds config.json and the weights, or an .onnx file.`);
+  if (isGgufName(file) || (await startsLikeGguf(file))) return locateGguf(file);
+  throw new InputError(
+    `${file} is a file. Give the folder that holds config.json and the weights, a .gguf or an .onnx file.`,
+  );
 }

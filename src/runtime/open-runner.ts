@@ -13,5 +13,6 @@ export function defaultMemoryBudget(): number {
 
 export async function openRunner(location: Location, engine: Engine, cacheBytes: number): Promise<Runner> {
   if (location.format === "onnx") return OnnxRunner.open(location.file, await readHfConfig(location.folder), engine);
-  return new ModelRunner(await readHfModel(location.folder), engine, cacheBytes);
+  const model = location.format === "gguf" ? location.model : await readHfModel(location.folder);
+  return new ModelRunner(model, engine, cacheBytes);
 }
