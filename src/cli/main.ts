@@ -10,6 +10,7 @@ import { addFidelity } from "./fidelity.js";
 import { addGenerate } from "./generate.js";
 import { addInspect } from "./inspect.js";
 import { EXIT } from "./options.js";
+import { addServe } from "./serve.js";
 import { addSweep } from "./sweep.js";
 import { Interrupted } from "./watch.js";
 
@@ -43,7 +44,7 @@ const program = new Command("mtcli")
   .description("Compress a model, export it for stock runtimes, and measure how close it stays.")
   .version(VERSION)
   .exitOverride();
-for (const add of [addCompress, addSweep, addFidelity, addInspect, addGenerate, addDemo]) add(program);
+for (const add of [addCompress, addSweep, addFidelity, addInspect, addGenerate, addServe, addDemo]) add(program);
 
 await program.parseAsync().catch((error: unknown) => {
   process.exitCode = fail(error);

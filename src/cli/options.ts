@@ -1,5 +1,6 @@
 import { InvalidArgumentError, Option } from "commander";
 import { DEVICES } from "../backends/device.js";
+import { InputError } from "../core/errors.js";
 
 export const EXIT = { done: 0, failed: 1, badInput: 2, gateFailed: 3 } as const;
 
@@ -34,4 +35,16 @@ export function integerFrom(least: number, most = Number.POSITIVE_INFINITY): (te
 
 export function deviceOption(): Option {
   return new Option("--device <device>", "where to compute").choices(DEVICES).default("auto");
+}
+
+export function apiKeyOption(help: string): Option {
+  return new Option("--api-key <key>", help).env("MTCLI_API_KEY");
+}
+
+/** Not an option's parser, as commander prints a value that one refuses. */
+export function checkApiKey(key: string | undefined): void {
+  if (key === undefined || /^[!-~]+$/.test(key)) return;
+  throw new InputError(
+    "The API key is empty, or has a space or a character outside ASCII. Check --api-key and MTCLI_API_KEY.",
+  );
 }

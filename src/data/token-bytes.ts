@@ -1,3 +1,4 @@
+import { isUtf8 } from "node:buffer";
 import type { Engine } from "./tokenizer-engine.js";
 
 /** A printable byte is spelled as itself, and the others as the characters from U+0100 on. */
@@ -29,4 +30,15 @@ export function bytesOfSpelling({ decoder, added_tokens_map: added }: Engine): (
     // Decoders treat the first token differently, so another goes before it.
     return utf8.encode(decoder.decode(["a", token]).slice(1));
   };
+}
+
+/** A token as OpenAI's API names it: its text, or `bytes:\xe2\x80` for part of a character. */
+export function nameOfBytes(bytes: Uint8Array): string {
+  if (isUtf8(bytes)) return Buffer.from(bytes).toString();
+  return `bytes:${Array.from(bytes, (byte) => `\\x${byte.toString(16).padStart(2, "0")}`).join("")}`;
+}
+
+/** A token as vLLM names it when asked for ids. */
+export function nameOfId(id: number): string {
+  return `token_id:${id}`;
 }

@@ -1,0 +1,104 @@
+/** What the two kinds of completion share. */
+import { randomInt } from "node:crypto";
+import type { JsonObject } from "../core/json.js";
+import { type RankedToken, rankToken } from "../runtime/logprobs.js";
+import { type GenerateOptions, generateSteps, requireTokenIds, type TextModel } from "../runtime/steps.js";
+import { HttpError } from "./errors.js";
+import type { CommonRequest } from "./requests.js";
+
+export interface Served {
+  model: TextModel;
+  /** Of a prompt and its completion together. */
+  maxLength: number;
+}
+
+/** A stretch of one choice. */
+export interface Piece {
+  text: string;
+  ids: number[];
+  /** For each of `ids`, where log-probabilities were asked for. Nothing predicts a prompt's first token. */
+  ranked: (RankedToken | null)[];
+  /** Whether these are the prompt's tokens. */
+  echoed?: boolean;
+  finish?: "stop" | "length";
+}
+
+/** A checked request, and how its reply is spelled. */
+export interface Job {
+  request: CommonRequest;
+  idPrefix: string;
+  objects: { whole: string; chunk: string };
+  promptTokens: number;
+  choices: Choice[];
+}
+
+export interface Choice {
+  /** The last piece has `finish`. */
+  pieces(signal: AbortSignal): AsyncIterable<Piece>;
+  whole(pieces: readonly Piece[]): JsonObject;
+  /** Called for each piece in turn. */
+  chunk(piece: Piece): JsonObject;
+}
+
+export function requireFit({ model, maxLength }: Served, prompt: number[], newTokens: number, param: string): void {
+  if (prompt.length === 0) throw new HttpError(400, "The prompt has no tokens. Give at least one.", null, param);
+  if (prompt.length + newTokens > maxLength) {
+    throw new HttpError(
+      400,
+      `The prompt's ${prompt.length} tokens and ${newTokens} new ones are more than this server's maximum context ` +
+        `length of ${maxLength}. Shorten the prompt, or lower max_tokens.`,
+      "context_length_exceeded",
+      param,
+    );
+  }
+  requireTokenIds(prompt, model.runner, "The prompt");
+}
+
+/** For the `copy`th of the `n` continuations of a prompt. */
+export function generateOptions(
+  { model }: Served,
+  request: CommonRequest,
+  promptLength: number,
+  maxNewTokens: number,
+  copy: number,
+): GenerateOptions {
+  const biased = Object.keys(request.logit_bias).map(Number);
+  requireTokenIds(biased, model.runner, "logit_bias");
+  const { presence_penalty: presence, frequency_penalty: frequency, top_k: topK = 0 } = request;
+  const mask: GenerateOptions["mask"] = (logits, tokens) => {
+    for (const id of biased) logits[id] += request.logit_bias[id];
+    const written = tokens.slice(promptLength);
+    for (const id of written) logits[id] -= frequency;
+    for (const id of new Set(written)) logits[id] -= presence;
+  };
+  return {
+    maxNewTokens,
+    temperature: request.temperature,
+    topK: topK > 0 ? topK : undefined,
+    topP: request.top_p,
+    minP: request.min_p,
+    seed: (request.seed ?? randomInt(2 ** 32)) + copy,
+    stop: [request.stop].flat().filter((text) => text !== ""),
+    mask: biased.length > 0 || presence !== 0 || frequency !== 0 ? mask : undefined,
+  };
+}
+
+/** Log-probabilities are the model's own: before the temperature, the filters, the bias and the penalties. */
+export async function* generatePieces(
+  { model }: Served,
+  prompt: readonly number[],
+  options: GenerateOptions,
+  topCount: number | undefined,
+): AsyncIterable<Piece> {
+  if (options.maxNewTokens === 0) {
+    yield { text: "", ids: [], ranked: [], finish: "length" };
+    return;
+  }
+  for await (const { id, text, logits, finish } of generateSteps(model, [...prompt], options)) {
+    yield { text, ids: [id], ranked: topCount === undefined ? [] : [rankToken(logits, id, topCount)], finish };
+  }
+}
+
+export function newIds(pieces: readonly Piece[]): number[] {
+  return pieces.flatMap(({ ids, echoed }) => (echoed ? [] : ids));
+}
