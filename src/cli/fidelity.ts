@@ -1,52 +1,85 @@
-import { mkdir } from "node:fs/promises";
-import { dirname } from "node:path";
-import type { Command } from "commander";
-import { InputError, messageOf } from "../core/errors.js";
-import { statIfThere, writeWhole } from "../core/files.js";
-import { formatJson, readJsonObject } from "../core/json.js";
+import { type Command, Option } from "commander";
+import { InputError } from "../core/errors.js";
+import { writeWhole } from "../core/files.js";
+import { formatJson } from "../core/json.js";
 import type { Monitor, ProgressEvent } from "../core/monitor.js";
 import type { FidelityOptions } from "../pipeline/fidelity.js";
 import { gateOf } from "../pipeline/gate.js";
+import type { TopKOptions } from "../pipeline/top-k-fidelity.js";
 import { formatFidelity } from "../report/terminal.js";
 import type { FidelityReport } from "../report/types.js";
-import { deviceOption, EXIT, integerFrom, MODEL_HELP, numberFrom, numberList } from "./options.js";
+import { apiKeyOption, deviceOption, EXIT, integerFrom, MODEL_HELP, numberFrom, numberList } from "./options.js";
 import { watch } from "./watch.js";
+
+type Flags = Partial<FidelityOptions> & TopKOptions & { maxKl?: number; mean?: number[]; std?: number[] };
+
+/** Any of these asks for the check over top-k lists, in place of the one over the full vocabulary. */
+const TOP_K_FLAGS = [
+  "mode",
+  "baseUrl",
+  "baseModel",
+  "quantUrl",
+  "quantModel",
+  "dataset",
+  "topK",
+  "maxPromptChars",
+  "byText",
+  "outputCollect",
+  "teacherJsonl",
+  "baseJsonl",
+  "quantJsonl",
+] as const;
 
 export function addFidelity(program: Command): void {
   program
     .command("fidelity")
     .description("measure how closely a candidate follows a base model")
-    .requiredOption("--base <model>", MODEL_HELP)
-    .requiredOption("--candidate <model>", "likewise")
+    .option("--base <model>", MODEL_HELP)
+    .option("--candidate <model>", "likewise")
     .option(
       "--data <file>",
       "text, JSON Lines or Parquet; for .onnx files, images or arrays (default: text that the base model writes, or noise)",
     )
-    .option("--output <file>", "also write the report, as JSON")
-    .option("--num-prompts <n>", "how many windows of the text to score (default: 16)", integerFrom(1))
+    .option("--output <file>", "write the report, as JSON (default over top-k lists: fidelity_report.json)")
+    .option(
+      "--num-prompts <n>",
+      "how many windows of the text to score (default: 16; over top-k lists, 128)",
+      integerFrom(1),
+    )
     .option("--seq-len <n>", "tokens in each (default: 512)", integerFrom(2))
-    .option("--max-new-tokens <n>", "how far the base model continues each (default: 64)", integerFrom(0))
+    .option(
+      "--max-new-tokens <n>",
+      "how far the base model continues each (default: 64; over top-k lists, 128)",
+      integerFrom(0),
+    )
     .option("--mean <numbers>", "for images: what is taken from each channel's 0 to 1, as in 0.5,0.5,0.5", numberList)
     .option("--std <numbers>", "and what it is then divided by", numberList)
     .option("--max-kl <kl>", "exit with status 3 if the overall KL is higher", numberFrom(0))
     .option("--seed <n>", "for sampled text and the intervals (default: 0)", integerFrom(0))
     .addOption(deviceOption())
+    .optionsGroup("Over top-k lists, with a server on either side:")
+    .option("--base-url <url>", "an OpenAI-compatible server, in place of --base")
+    .option("--base-model <name>", "(default: the only one that it lists)")
+    .option("--quant-url <url>", "a server, in place of --candidate")
+    .option("--quant-model <name>", "likewise")
+    .addOption(
+      new Option("--mode <mode>", "(default: full)").choices(["full", "collect-base", "collect-quant", "compare"]),
+    )
+    .addOption(
+      new Option("--dataset <file>", "text, JSON Lines or Parquet (default: built-in prompts)").conflicts("data"),
+    )
+    .option("--top-k <k>", "tokens in each list (default: 16)", integerFrom(1, 10_000))
+    .option("--max-prompt-chars <n>", "(default: 2000)", integerFrom(1))
+    .option("--by-text", "name tokens by their text, even where ids are to be had")
+    .option("--output-collect <file>", "what collect-base and collect-quant write, as JSON Lines")
+    .option("--teacher-jsonl <file>", "for collect-quant: what collect-base wrote")
+    .option("--base-jsonl <file>", "for compare: what collect-base wrote")
+    .option("--quant-jsonl <file>", "for compare: what collect-quant wrote")
+    .option("--concurrency <n>", "prompts under way at once (default: 8)", integerFrom(1))
+    .option("--timeout <seconds>", "for each request (default: 300)", numberFrom(0.001, 1e6))
+    .option("--retries <n>", "for each request (default: 4)", integerFrom(0))
+    .addOption(apiKeyOption("sent to both servers"))
     .action(run);
-}
-
-/** Only an earlier report is written over. */
-async function prepareOutput(path: string): Promise<void> {
-  if (await statIfThere(path)) {
-    const old = await readJsonObject(path).catch(() => undefined);
-    if (!(old?.format_version && old.overall)) {
-      throw new InputError(
-        `${path} is there already, and is not a fidelity report of mtcli's. Choose another --output.`,
-      );
-    }
-  }
-  await mkdir(dirname(path), { recursive: true }).catch((error) => {
-    throw new InputError(`Cannot write ${path} (${messageOf(error)}). Choose another --output.`);
-  });
 }
 
 const FLAGS: Record<string, string> = {
@@ -74,15 +107,27 @@ async function check(options: FidelityOptions, { signal, onProgress }: Monitor):
   }
 }
 
-async function run({
-  output,
-  maxKl,
-  mean,
-  std,
-  ...options
-}: FidelityOptions & { output?: string; maxKl?: number; mean?: number[]; std?: number[] }): Promise<void> {
-  if (output) await prepareOutput(output);
-  const report = await watch((monitor) => check({ ...options, examples: { mean, std } }, monitor));
+async function run(flags: Flags, command: Command): Promise<void> {
+  const given = (names: readonly (keyof Flags)[]): string | undefined =>
+    command.options.find((option) => names.some((name) => name === option.attributeName() && flags[name] !== undefined))
+      ?.long;
+  const topK = given(TOP_K_FLAGS);
+  if (!topK) return runInFull(flags);
+  const other = given(["seqLen", "mean", "std"]);
+  if (other)
+    throw new InputError(`${other} is for two models on this machine, and does not go with ${topK}. Leave one out.`);
+  const { runTopK } = await import("./fidelity-top-k.js");
+  await runTopK({ ...flags, dataset: flags.dataset ?? flags.data });
+}
+
+async function runInFull({ output, maxKl, mean, std, base, candidate, ...options }: Flags): Promise<void> {
+  if (base === undefined || candidate === undefined) {
+    throw new InputError(
+      "Give --base and --candidate for two models on this machine, or --base-url and --quant-url for servers.",
+    );
+  }
+  if (output) await (await import("../pipeline/fidelity-outputs.js")).prepareReportFile(output);
+  const report = await watch((monitor) => check({ ...options, base, candidate, examples: { mean, std } }, monitor));
   const gate = gateOf([report], maxKl);
   process.stdout.write(formatFidelity(report, gate));
   if (output) await writeWhole(output, formatJson(report));
