@@ -1,11 +1,10 @@
 /** The two loops of quantization that touch every weight many times, in WASM SIMD. */
+import type { Levels } from "../tensor/levels.js";
 import { type Floats, rowRanges } from "../tensor/tensor.js";
 import { kernels, scratchArrays } from "./memory.js";
 
 /** How many values go into the kernels' memory at a time, so that they stay in the cache. */
 const TILE = 1 << 15;
-
-const addresses = (arrays: readonly Float32Array[]): number[] => arrays.map(({ byteOffset }) => byteOffset);
 
 /** Copies `count` runs of `length` values from every `from`-th place to every `to`-th. */
 function copyRuns<T extends Float32Array | Uint8Array>(
@@ -20,18 +19,39 @@ function copyRuns<T extends Float32Array | Uint8Array>(
   else for (let run = 0; run < count; run++) target.set(source.subarray(run * from, run * from + length), run * to);
 }
 
+/** Codes from 0 to `topCode`, each its own level unless there are `levels`. */
+export interface CodeSet {
+  topCode: number;
+  levels?: Levels;
+}
+
+/** Scratch arrays of these lengths, and the addresses of all that a kernel reads: the tables of levels, then those. */
+function layOut(lengths: readonly number[], { levels }: CodeSet): { arrays: Float32Array[]; places: number[] } {
+  const all = scratchArrays([(levels?.nearest.length ?? 0) / 4, levels?.values.length ?? 0, ...lengths]);
+  const [nearest, values, ...arrays] = all;
+  if (levels) {
+    new Uint8Array(nearest.buffer, nearest.byteOffset).set(levels.nearest);
+    values.set(levels.values);
+  }
+  return { arrays, places: all.map(({ byteOffset }) => byteOffset) };
+}
+
 export interface ScaleChoices {
   /** `[rows × groups, choices]` */
   scales: Float32Array;
+  offsets?: Float32Array;
   /** `[rows × groups]` */
   zeroPoints: Uint8Array;
   /** What an error costs in each column. */
   importance: Float32Array;
-  topCode: number;
 }
 
-/** For each group of `weights` (`[rows, in]`) and each of its scales: Σ importance × (rounding error ÷ scale)². */
-export function scoreScales(weights: Floats, { scales, zeroPoints, importance, topCode }: ScaleChoices): Float32Array {
+/** For each group of `weights` (`[rows, in]`) and each of its scales: Σ importance × (rounding error)². */
+export function scoreScales(
+  weights: Floats,
+  { scales, offsets, zeroPoints, importance }: ScaleChoices,
+  codeSet: CodeSet,
+): Float32Array {
   const [rows, columns] = weights.shape;
   const [groups, choices] = [zeroPoints.length / rows, scales.length / zeroPoints.length];
   const size = columns / groups;
@@ -39,26 +59,28 @@ export function scoreScales(weights: Floats, { scales, zeroPoints, importance, t
   const result = new Float32Array(scales.length);
   for (const [first, end] of rowRanges(rows, Math.ceil(TILE / columns))) {
     const [start, count] = [first * groups, (end - first) * groups];
-    const arrays = scratchArrays([count * padded, groups * padded, count * choices, count, count * choices]);
-    const [values, costs, candidates, zeros, errors] = arrays;
+    const lengths = [count * padded, groups * padded, count * choices, count * choices, count, count * choices];
+    const { arrays, places } = layOut(lengths, codeSet);
+    const [values, costs, candidates, shifts, zeros, errors] = arrays;
     if (padded > size) for (const array of [values, costs]) array.fill(0);
     copyRuns(values, padded, weights.data.subarray(first * columns), size, count, size);
     copyRuns(costs, padded, importance, size, groups, size);
     candidates.set(scales.subarray(start * choices, (start + count) * choices));
+    if (offsets) shifts.set(offsets.subarray(start * choices, (start + count) * choices));
+    else shifts.fill(0);
     zeros.set(zeroPoints.subarray(start, start + count));
-    kernels().scoreScales(...addresses(arrays), count, padded, groups, choices, topCode);
+    kernels().scoreScales(...places, count, padded, groups, choices, codeSet.topCode, codeSet.levels ? 1 : 0);
     result.set(errors, start * choices);
   }
   return result;
 }
 
 /** A few columns of a layer, transposed: matrices are `[size, out]`, and lists have one `[out]` array per column. */
-export interface Columns {
+export interface Columns extends CodeSet {
   weights: Float32Array;
   /** A scale of 0 gives the zero point's code. */
   scales: readonly Float32Array[];
   zeroPoints: readonly Float32Array[];
-  topCode: number;
   /** The weights less their rounded values, or 0 where there are none yet. Updated. */
   errors: Float32Array;
   /** Written. */
@@ -73,7 +95,8 @@ export function roundColumns(columns: Columns, coupling: Floats, pulls: Floats):
   const [size, outputs] = pulls.shape;
   // An odd number of cache lines, so that a column's values do not all fall into the same cache set.
   const width = 16 * (Math.min(Math.ceil(outputs / 16), Math.floor(TILE / size / 16)) | 1);
-  const arrays = scratchArrays([...new Array(5).fill(size * width), (size * width) / 4, size * size, size * 16]);
+  const lengths = [...new Array(5).fill(size * width), (size * width) / 4, size * size, size * 16];
+  const { arrays, places } = layOut(lengths, columns);
   const [weights, scales, zeroPoints, pull, errors, codeWords, matrix] = arrays;
   const codes = new Uint8Array(codeWords.buffer, codeWords.byteOffset, size * width);
   matrix.set(coupling.data);
@@ -88,7 +111,7 @@ export function roundColumns(columns: Columns, coupling: Floats, pulls: Floats):
       scales.set(columns.scales[j].subarray(first, end), j * width);
       zeroPoints.set(columns.zeroPoints[j].subarray(first, end), j * width);
     }
-    kernels().roundColumns(...addresses(arrays), size, width, columns.topCode);
+    kernels().roundColumns(...places, size, width, columns.topCode, columns.levels ? 1 : 0);
     copyRuns(columns.errors.subarray(first), outputs, errors, width, size, length);
     copyRuns(columns.codes.subarray(first), outputs, codes, width, size, length);
   }

@@ -45,7 +45,8 @@ async function digestOf(name: string, weight: Weight, remedy: string): Promise<s
       throw new InputError(`The tensor ${name} holds an Inf or a NaN (at index ${row} of its first axis). ${remedy}`);
     }
     hash.update(values.data);
-    if (isQuantized(stored)) hash.update(stored.codes).update(stored.zeroPoints ?? "");
+    if (!isQuantized(stored)) continue;
+    for (const array of [stored.codes, stored.zeroPoints, stored.offsets, stored.stored]) hash.update(array ?? "");
   }
   return hash.digest("hex");
 }

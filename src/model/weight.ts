@@ -1,8 +1,10 @@
 import { InputError } from "../core/errors.js";
+import type { InputRounding, Roundings } from "../tensor/codecs/codec.js";
+import { codecOf } from "../tensor/codecs/index.js";
 import { narrow, widen } from "../tensor/float-formats.js";
 import {
   dequantize,
-  type IntFormat,
+  type Format,
   type QuantizedTensor,
   quantizedByteLength,
   quantizedRows,
@@ -22,7 +24,7 @@ import {
   type TensorSource,
 } from "../tensor/tensor.js";
 
-export type Encoding = { readonly kind: "float"; readonly dtype: FloatDType } | IntFormat;
+export type Encoding = ({ readonly kind: "float"; readonly dtype: FloatDType } & Roundings) | Format;
 
 /** A weight's values as they are stored. */
 export type Stored = Tensor<FloatDType> | QuantizedTensor;
@@ -61,7 +63,8 @@ export function weightLike(like: Weight, values: Float32Array): Weight {
       `A weight of the shape [${like.shape}] needs ${elementCount(like.shape)} values, not ${values.length}.`,
     );
   }
-  return weightOf(narrow(floats(like.shape, values), floatDTypeOf(like)));
+  const weight = weightOf(narrow(floats(like.shape, values), floatDTypeOf(like)));
+  return like.encoding.kind === "float" ? { ...weight, encoding: like.encoding } : weight;
 }
 
 /** A weight with a shape and an encoding but no values yet, as plans and restored structures have. */
@@ -76,6 +79,12 @@ function toFloats(stored: Stored): Floats {
 /** The values in float32. Treat them as read-only: they may be the weight's own. */
 export async function readFloats(weight: Weight, rows?: RowRange): Promise<Floats> {
   return toFloats(await weight.read(rows));
+}
+
+export async function readQuantized(weight: Weight, rows?: RowRange): Promise<QuantizedTensor> {
+  const stored = await weight.read(rows);
+  if (!isQuantized(stored)) throw new TypeError("A weight's values do not have its encoding");
+  return stored;
 }
 
 /** The float type of the values, or of the scales. */
@@ -116,16 +125,18 @@ export function derivedSource(
   return {
     ...header,
     async *bytes() {
-      const stored = await weight.read();
-      if (!isQuantized(stored)) throw new TypeError("A weight's values do not have its encoding");
-      yield derive(stored);
+      yield derive(await readQuantized(weight));
     },
   };
 }
 
-/** "bfloat16", "int4 g64", "int8 per channel asymmetric" */
+function describeInputs(inputs: InputRounding): string {
+  if (!("per" in inputs)) return `${inputs.type} inputs`;
+  return `${inputs.type} inputs ${typeof inputs.per === "number" ? `g${inputs.per}` : `per ${inputs.per}`}`;
+}
+
+/** "bfloat16", "int4 g64", "int8 per channel + int8 inputs per token". The cache's type is left out. */
 export function describeEncoding(encoding: Encoding): string {
-  if (encoding.kind === "float") return encoding.dtype;
-  const grouping = encoding.groupSize === null ? "per channel" : `g${encoding.groupSize}`;
-  return `int${encoding.bits} ${grouping}${encoding.symmetric ? "" : " asymmetric"}`;
+  const values = encoding.kind === "float" ? encoding.dtype : codecOf(encoding).describe(encoding);
+  return encoding.inputs ? `${values} + ${describeInputs(encoding.inputs)}` : values;
 }

@@ -1,10 +1,9 @@
-import { weightFromTensors, weightToTensors } from "../formats/hf/weights.js";
-import type { FileTensor } from "../formats/safetensors.js";
 import type { Block } from "../model/model.js";
 import type { Part } from "../model/part.js";
 import { makeSubBlock, type SubBlock, type SubBlockSpec } from "../model/sub-block.js";
 import type { Encoding, Weight } from "../model/weight.js";
 import type { Shape } from "../tensor/tensor.js";
+import { savedTensors, savedWeight } from "./saved-weights.js";
 import type { Saved, Stage } from "./stage.js";
 
 /** A block after a mode, with what the mode has to say of it. */
@@ -29,9 +28,8 @@ function fromRecord<Report, P extends Part>(
   { data, tensors }: Saved<BlockRecord<Report>>,
 ): Rewritten<Report, P> {
   const kept = weightsByName(before);
-  const take = (name: string): FileTensor => tensors.get(name) as FileTensor;
   const weightFor = (name: string, shape: Shape): Weight =>
-    Object.hasOwn(data.encodings, name) ? weightFromTensors(name, shape, data.encodings[name], take) : kept[name];
+    Object.hasOwn(data.encodings, name) ? savedWeight(name, shape, data.encodings[name], tensors) : kept[name];
   const parts = data.specs.map((spec, index): Part => {
     if (spec.kind !== "graph") return makeSubBlock(spec as SubBlockSpec, weightFor);
     // A part of an imported model does not follow from its spec, and so only its weights may change.
@@ -58,7 +56,7 @@ export async function saveBlock<Report, P extends Part>(
     encodings: Object.fromEntries(changed.map(([key, { encoding }]) => [key, encoding])),
     report,
   };
-  const tensors = changed.flatMap(([key, weight]) => weightToTensors(key, weight));
+  const tensors = changed.flatMap(([key, weight]) => savedTensors(key, weight));
   return fromRecord(before, await stage.save(name, record, tensors));
 }
 

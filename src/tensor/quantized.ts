@@ -1,129 +1,126 @@
-import { roundTo } from "./float-formats.js";
-import { byteLength, type FloatDType, type Floats, floats, type RowRange, type Shape } from "./tensor.js";
+/** Quantized matrices, in any format. */
+import { type Grid, groupCount, middleCode } from "./codecs/codec.js";
+import { codecOf, type Format } from "./codecs/index.js";
+import { type Levels, nearestLevel } from "./levels.js";
+import { packRows, unpackRows } from "./packing.js";
+import { type Floats, floats, type RowRange, type Shape } from "./tensor.js";
 
-/** Integer weights: value = scale × (code − zero point), with one scale for each group of consecutive inputs. */
-export interface IntFormat {
-  readonly kind: "int";
-  readonly bits: 4 | 8;
-  /** Null gives one scale to each output channel. */
-  readonly groupSize: number | null;
-  /** A symmetric format stores no zero points: each is the middle code. Its scales may be negative. */
-  readonly symmetric: boolean;
-  readonly scaleDType: FloatDType;
-}
+export { groupCount, middleCode, storableScale } from "./codecs/codec.js";
+export type { Format } from "./codecs/index.js";
+export type { IntFormat } from "./codecs/int.js";
+export { packedRowBytes, packRows, unpackRows } from "./packing.js";
 
-export interface QuantizedTensor {
-  readonly format: IntFormat;
-  /** `[out, in]` */
-  readonly shape: Shape;
+export interface QuantizedTensor extends Grid<Format> {
   /** Unsigned codes as `packRows` lays them out. */
   readonly codes: Uint8Array;
-  /** `[out, groups]`, each exactly representable in `format.scaleDType`. */
-  readonly scales: Float32Array;
-  /** `[out, groups]`, one byte each. Absent when the format is symmetric. */
-  readonly zeroPoints?: Uint8Array;
 }
 
-export function groupCount(format: IntFormat, columns: number): number {
-  return columns / (format.groupSize ?? columns);
+/** The arrays of a tensor. Each has the same length for every row. */
+export const QUANTIZED_ARRAYS = ["codes", "scales", "zeroPoints", "offsets", "stored"] as const;
+
+export function levelsOf(format: Format): Levels | undefined {
+  return codecOf(format).levels?.(format);
 }
 
-export function middleCode(bits: number): number {
-  return 1 << (bits - 1);
+export function topCode(format: Format): number {
+  return (levelsOf(format)?.values.length ?? 2 ** format.bits) - 1;
 }
 
-const SMALLEST_SCALE: Record<FloatDType, number> = { float32: 2 ** -120, bfloat16: 2 ** -120, float16: 2 ** -24 };
-
-/** The nearest scale that the format can store. Only 0 gives 0. */
-export function storableScale({ scaleDType }: IntFormat, scale: number): number {
-  const smallest = SMALLEST_SCALE[scaleDType];
-  return Math.abs(scale) < smallest ? Math.sign(scale) * smallest : roundTo(scaleDType, scale);
+/** The zero point of a grid that lists none. */
+export function usualZeroPoint(format: Format): number {
+  return levelsOf(format) ? 0 : middleCode(format.bits);
 }
 
-/** Bytes in one packed row, which is padded to whole 32-bit words. */
-export function packedRowBytes(columns: number, bits: number): number {
-  return 4 * Math.ceil((columns * bits) / 32);
+/** The level of each code. */
+export function levelTable(format: Format): Float32Array {
+  return levelsOf(format)?.values ?? Float32Array.from({ length: 2 ** format.bits }, (_, code) => code);
 }
 
-export function quantizedByteLength(format: IntFormat, [rows, columns]: Shape): number {
-  const groups = groupCount(format, columns);
-  const scales = byteLength({ dtype: format.scaleDType, shape: [rows, groups] });
-  const zeroPoints = format.symmetric ? 0 : groups * packedRowBytes(rows, format.bits);
-  return rows * packedRowBytes(columns, format.bits) + scales + zeroPoints;
+/** The code that is nearest to the usual zero point. */
+export function zeroCode(format: Format): number {
+  const levels = levelsOf(format);
+  return levels ? nearestLevel(levels, 0) : middleCode(format.bits);
 }
 
-/** Packs one byte per code into rows of `rowBytes`, the first code in the lowest bits. Padding is zero. */
-export function packRows(
-  codes: Uint8Array,
-  [rows, columns]: Shape,
-  bits: number,
-  rowBytes = packedRowBytes(columns, bits),
-): Uint8Array {
-  const packed = new Uint8Array(rows * rowBytes);
-  for (let row = 0; row < rows; row++) {
-    const [from, to] = [row * columns, row * rowBytes];
-    for (let i = 0; i < columns; i++) packed[to + ((i * bits) >> 3)] |= codes[from + i] << ((i * bits) & 7);
-  }
-  return packed;
+/** Whether any one weight can be exactly 0, whatever the others in its group are. */
+export function holdsZero(format: Format): boolean {
+  return !codecOf(format).hasOffsets?.(format) && levelTable(format)[zeroCode(format)] === usualZeroPoint(format);
 }
 
-export function unpackRows(packed: Uint8Array, [rows, columns]: Shape, bits: number): Uint8Array {
-  const codes = new Uint8Array(rows * columns);
-  const rowBytes = packedRowBytes(columns, bits);
-  const mask = (1 << bits) - 1;
-  for (let row = 0; row < rows; row++) {
-    const [from, to] = [row * rowBytes, row * columns];
-    for (let i = 0; i < columns; i++) codes[to + i] = (packed[from + ((i * bits) >> 3)] >> ((i * bits) & 7)) & mask;
-  }
-  return codes;
+export function quantizedByteLength(format: Format, shape: Shape): number {
+  return codecOf(format).byteLength(format, shape);
 }
 
-export function dequantize({ format, shape, codes: packed, scales, zeroPoints }: QuantizedTensor): Floats {
+/** @param codes `[out, in]`, one byte each. Where a scale is 0, they must be those of zero. */
+export function withCodes(grid: Grid<Format>, codes: Uint8Array): QuantizedTensor {
+  const idle = codecOf(grid.format).idleScale?.(grid) ?? 0;
+  const scales = grid.scales.map((scale) => scale || idle);
+  return { ...grid, scales, codes: packRows(codes, grid.shape, grid.format.bits) };
+}
+
+/** A grid that holds every group at zero. */
+export function zeroGrid(format: Format, shape: Shape): Grid<Format> {
+  const [codec, groups] = [codecOf(format), shape[0] * groupCount(format, shape[1])];
+  const storedBytes = codec.storedBytes?.(format, shape[1]);
+  return {
+    format,
+    shape,
+    scales: new Float32Array(groups),
+    zeroPoints: codec.hasZeroPoints?.(format) ? new Uint8Array(groups).fill(zeroCode(format)) : undefined,
+    offsets: codec.hasOffsets?.(format) ? new Float32Array(groups) : undefined,
+    stored: storedBytes ? new Uint8Array(shape[0] * storedBytes) : undefined,
+    tensorScale: codec.hasTensorScale?.(format) ? 1 : undefined,
+  };
+}
+
+export function dequantize({ format, shape, codes: packed, scales, zeroPoints, offsets }: QuantizedTensor): Floats {
   const codes = unpackRows(packed, shape, format.bits);
-  const size = format.groupSize ?? shape[1];
+  const [size, levels, usual] = [format.groupSize ?? shape[1], levelTable(format), usualZeroPoint(format)];
   const values = new Float32Array(codes.length);
   for (let group = 0; group < scales.length; group++) {
     const scale = scales[group];
-    const zero = zeroPoints ? zeroPoints[group] : middleCode(format.bits);
-    for (let i = group * size, end = i + size; i < end; i++) values[i] = scale * (codes[i] - zero);
+    const zero = zeroPoints ? zeroPoints[group] : usual;
+    const [start, end] = [group * size, (group + 1) * size];
+    for (let i = start; i < end; i++) values[i] = scale * (levels[codes[i]] - zero);
+    if (offsets) for (let i = start; i < end; i++) values[i] += offsets[group];
   }
   return floats(shape, values);
 }
 
-/** A view of some output channels. */
-export function quantizedRows(tensor: QuantizedTensor, [start, end]: RowRange): QuantizedTensor {
-  const { format, shape } = tensor;
-  const [groups, rowBytes] = [groupCount(format, shape[1]), packedRowBytes(shape[1], format.bits)];
-  return {
-    format,
-    shape: [end - start, shape[1]],
-    codes: tensor.codes.subarray(start * rowBytes, end * rowBytes),
-    scales: tensor.scales.subarray(start * groups, end * groups),
-    zeroPoints: tensor.zeroPoints?.subarray(start * groups, end * groups),
-  };
+type Values = Uint8Array | Float32Array;
+
+/** The tensor with `rows` rows, and with each of its arrays made anew. */
+function mapArrays(
+  tensor: QuantizedTensor,
+  rows: number,
+  make: (values: Values, key: (typeof QUANTIZED_ARRAYS)[number]) => Values,
+): QuantizedTensor {
+  const arrays = QUANTIZED_ARRAYS.flatMap((key) => (tensor[key] ? [[key, make(tensor[key], key)]] : []));
+  return { ...tensor, ...Object.fromEntries(arrays), shape: [rows, tensor.shape[1]] };
 }
 
-/** Joins the output channels of tensors that share a format. */
+/** A view of some output channels. */
+export function quantizedRows(tensor: QuantizedTensor, [start, end]: RowRange): QuantizedTensor {
+  return mapArrays(tensor, end - start, (values) => {
+    const width = values.length / tensor.shape[0];
+    return values.subarray(start * width, end * width);
+  });
+}
+
+/** Joins the output channels of tensors that share a format, and a tensor scale if it has one. */
 export function stackQuantized(pieces: readonly QuantizedTensor[]): QuantizedTensor {
   const [first] = pieces;
   if (pieces.length === 1) return first;
   const rows = pieces.reduce((sum, piece) => sum + piece.shape[0], 0);
-  const [columns, { format }] = [first.shape[1], first];
-  const groups = groupCount(format, columns);
-  const whole: QuantizedTensor = {
-    format,
-    shape: [rows, columns],
-    codes: new Uint8Array(rows * packedRowBytes(columns, format.bits)),
-    scales: new Float32Array(rows * groups),
-    zeroPoints: first.zeroPoints && new Uint8Array(rows * groups),
-  };
-  let start = 0;
-  for (const piece of pieces) {
-    const target = quantizedRows(whole, [start, start + piece.shape[0]]);
-    target.codes.set(piece.codes);
-    target.scales.set(piece.scales);
-    target.zeroPoints?.set(piece.zeroPoints ?? []);
-    start += piece.shape[0];
-  }
-  return whole;
+  return mapArrays(first, rows, (values, key) => {
+    const whole = new (values instanceof Float32Array ? Float32Array : Uint8Array)(
+      (values.length / first.shape[0]) * rows,
+    );
+    let start = 0;
+    for (const piece of pieces) {
+      whole.set(piece[key] as Values, start);
+      start += (piece[key] as Values).length;
+    }
+    return whole;
+  });
 }

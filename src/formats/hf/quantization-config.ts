@@ -16,7 +16,7 @@ export function writeQuantizationConfig(model: LanguageModel): JsonObject | unde
   const groups = new Map<string, { format: IntFormat; members: LinearLayer[] }>();
   for (const layer of layers) {
     const format = layer.weight.encoding;
-    if (format.kind === "float") continue;
+    if (format.kind !== "int") continue;
     const group = groups.get(describeEncoding(format)) ?? { format, members: [] };
     group.members.push(layer);
     groups.set(describeEncoding(format), group);

@@ -1,6 +1,6 @@
 /** Weights to and from named tensors. Quantized ones take compressed-tensors' `pack-quantized` layout. */
-import { InputError } from "../../core/errors.js";
-import { derivedSource, type Encoding, floatSource, type Weight } from "../../model/weight.js";
+import { InputError, UnsupportedError } from "../../core/errors.js";
+import { derivedSource, describeEncoding, type Encoding, floatSource, type Weight } from "../../model/weight.js";
 import { narrow, widen } from "../../tensor/float-formats.js";
 import { transposeInto } from "../../tensor/layout.js";
 import {
@@ -58,6 +58,7 @@ function unpackZeroPoints({ shape, data }: Tensor<"int32">, rows: number, bits: 
 export function weightToTensors(name: string, weight: Weight): [string, TensorSource][] {
   const { encoding, shape } = weight;
   if (encoding.kind === "float") return [[name, floatSource(weight, encoding.dtype)]];
+  if (encoding.kind !== "int") throw new UnsupportedError(`The hf export cannot hold ${describeEncoding(encoding)}.`);
   const layout = packedLayout(encoding, shape);
   const scaleBytes = ({ scales }: QuantizedTensor): Uint8Array =>
     bytesOf(narrow(floats(layout._scale.shape, scales), encoding.scaleDType));
@@ -91,6 +92,7 @@ export function weightFromTensors(
     const tensor = checked("", { dtype: encoding.dtype, shape });
     return { shape, encoding, read: (rows) => tensor.read(rows) as Promise<Tensor<FloatDType>> };
   }
+  if (encoding.kind !== "int") throw new UnsupportedError(`The hf export cannot hold ${describeEncoding(encoding)}.`);
   const layout = packedLayout(encoding, shape);
   const [codes, scales] = [checked("_packed", layout._packed), checked("_scale", layout._scale)];
   const zeros = encoding.symmetric ? undefined : checked("_zero_point", layout._zero_point);

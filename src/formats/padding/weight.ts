@@ -1,12 +1,14 @@
 /** Weights that are spread out over a larger shape, with zeros between. Nothing is read until a writer asks. */
-import { type Encoding, isQuantized, type Stored, type Weight } from "../../model/weight.js";
+import { UnsupportedError } from "../../core/errors.js";
+import { describeEncoding, type Encoding, isQuantized, type Stored, type Weight } from "../../model/weight.js";
+import { codecOf } from "../../tensor/codecs/index.js";
 import {
-  groupCount,
-  type IntFormat,
-  middleCode,
-  packRows,
+  type Format,
   type QuantizedTensor,
   unpackRows,
+  withCodes,
+  zeroCode,
+  zeroGrid,
 } from "../../tensor/quantized.js";
 import { byteLength, fromBytes, type RowRange, type Shape } from "../../tensor/tensor.js";
 
@@ -46,26 +48,51 @@ function copy<T extends Values>(target: T, source: Values, width: number, rows: 
   return target;
 }
 
-function spreadCodes(format: IntFormat, rows: Sources, columns: Sources, from?: QuantizedTensor): QuantizedTensor {
+/** Whether each run of `size` indices is copied whole and in order, or is all zeros. A run may end in zeros. */
+function keepsBlocks(sources: Sources, size: number): boolean {
+  return sources.every((source, i) => {
+    const first = sources[i - (i % size)];
+    return source === ZERO || (first % size === 0 && source === first + (i % size));
+  });
+}
+
+function spreadCodes(format: Format, rows: Sources, columns: Sources, from?: QuantizedTensor): QuantizedTensor {
   const groups = groupSources(columns, format.groupSize);
   if (!groups) throw new TypeError("The padding does not keep the weight's groups");
-  const shape = [rows.length, columns.length];
-  // Zero is the code at the zero point, under any scale; a scale of 0 would make some readers divide by it.
-  const scales = new Float32Array(rows.length * groups.length).fill(1);
-  const zeroPoints = new Uint8Array(scales.length).fill(middleCode(format.bits));
-  const codes = new Uint8Array(rows.length * columns.length);
-  const oldGroups = from ? groupCount(format, from.shape[1]) : 0;
-  if (from) copy(scales, from.scales, oldGroups, rows, groups);
-  if (from?.zeroPoints) copy(zeroPoints, from.zeroPoints, oldGroups, rows, groups);
+  const grid = zeroGrid(format, [rows.length, columns.length]);
+  const codes = new Uint8Array(rows.length * columns.length).fill(zeroCode(format));
+  if (!from) return withCodes(grid, codes);
+
+  const widthOf = (values: Values): number => values.length / from.shape[0];
+  for (const key of ["scales", "zeroPoints", "offsets"] as const) {
+    const [target, source] = [grid[key], from[key]];
+    if (target && source) copy(target, source, widthOf(source), rows, groups);
+  }
+  if (grid.stored && from.stored) {
+    const block = codecOf(format).block?.(format).inputs ?? format.groupSize ?? from.shape[1];
+    const bytes = (widthOf(from.stored) * block) / from.shape[1];
+    const places = (groupSources(columns, format.groupSize && block) ?? []).flatMap((source) =>
+      Array.from({ length: bytes }, (_, i) => (source === ZERO ? ZERO : source * bytes + i)),
+    );
+    copy(grid.stored, from.stored, widthOf(from.stored), rows, places);
+  }
   const size = columns.length / groups.length;
-  for (const [group, zero] of zeroPoints.entries()) codes.fill(zero, group * size, (group + 1) * size);
-  if (from) copy(codes, unpackRows(from.codes, from.shape, format.bits), from.shape[1], rows, columns);
-  const packed = packRows(codes, shape, format.bits);
-  return { format, shape, codes: packed, scales, zeroPoints: format.symmetric ? undefined : zeroPoints };
+  for (const [group, zero] of grid.zeroPoints?.entries() ?? []) codes.fill(zero, group * size, (group + 1) * size);
+  copy(codes, unpackRows(from.codes, from.shape, format.bits), from.shape[1], rows, columns);
+  return withCodes({ ...grid, tensorScale: from.tensorScale }, codes);
+}
+
+function requireWholeBlocks(format: Format, rows: Sources, columns: Sources): void {
+  const { inputs = 1, outputs = 1 } = codecOf(format).block?.(format) ?? {};
+  if (keepsBlocks(rows, outputs) && keepsBlocks(columns, inputs) && columns.length % inputs === 0) return;
+  throw new UnsupportedError(
+    `Padding with zeros would split the blocks of ${describeEncoding(format)}. ` +
+      "Leave stock_architecture out, or choose a scheme with smaller blocks.",
+  );
 }
 
 function spread(encoding: Encoding, rows: Sources, columns: Sources | undefined, from?: Stored): Stored {
-  if (encoding.kind === "int") {
+  if (encoding.kind !== "float") {
     return spreadCodes(encoding, rows, columns ?? [], from && isQuantized(from) ? from : undefined);
   }
   const { dtype } = encoding;
@@ -78,6 +105,7 @@ function spread(encoding: Encoding, rows: Sources, columns: Sources | undefined,
 /** A vector has no `columns`. Those of a quantized weight must keep its groups. */
 export function spreadWeight(weight: Weight, rows: Sources, columns?: Sources): Weight {
   const { encoding } = weight;
+  if (encoding.kind !== "float") requireWholeBlocks(encoding, rows, columns ?? []);
   const read = async ([start, end]: RowRange = [0, rows.length]): Promise<Stored> => {
     const wanted = rows.slice(start, end);
     const real = wanted.filter((row) => row !== ZERO).sort((a, b) => a - b);

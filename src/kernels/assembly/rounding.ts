@@ -1,15 +1,33 @@
-// AssemblyScript, compiled to WASM SIMD by `npm run build`. Every `usize` is the address of float32 values.
+// AssemblyScript, compiled to WASM SIMD by `npm run build`. Every `usize` is an address, of float32 values unless it says otherwise.
 // ../rounding.ts lays out the memory and documents each kernel.
 
 function nearestCodes(steps: v128, top: v128): v128 {
   return f32x4.nearest(f32x4.pmin(top, f32x4.pmax(f32x4.splat(0), steps)));
 }
 
-/** Writes, for each of `count` groups and each of its `choices` scales, the weighted squared error in steps. */
+/** The codes, as integers, from a table of bytes with an entry for the upper half of each float32. */
+function lookUpCodes(steps: v128, nearest: usize): v128 {
+  let codes = v128.load8_lane(nearest + i16x8.extract_lane_u(steps, 1), i32x4.splat(0), 0);
+  codes = v128.load8_lane(nearest + i16x8.extract_lane_u(steps, 3), codes, 4);
+  codes = v128.load8_lane(nearest + i16x8.extract_lane_u(steps, 5), codes, 8);
+  return v128.load8_lane(nearest + i16x8.extract_lane_u(steps, 7), codes, 12);
+}
+
+function lookUpLevels(steps: v128, nearest: usize, levels: usize): v128 {
+  let found = v128.load32_zero(levels + 4 * <usize>load<u8>(nearest + i16x8.extract_lane_u(steps, 1)));
+  found = v128.load32_lane(levels + 4 * <usize>load<u8>(nearest + i16x8.extract_lane_u(steps, 3)), found, 1);
+  found = v128.load32_lane(levels + 4 * <usize>load<u8>(nearest + i16x8.extract_lane_u(steps, 5)), found, 2);
+  return v128.load32_lane(levels + 4 * <usize>load<u8>(nearest + i16x8.extract_lane_u(steps, 7)), found, 3);
+}
+
+/** Writes, for each of `count` groups and each of its `choices` grids, the weighted squared error. */
 export function scoreScales(
+  nearest: usize,
+  levels: usize,
   values: usize,
   importance: usize,
   scales: usize,
+  offsets: usize,
   zeroPoints: usize,
   errors: usize,
   count: i32,
@@ -17,28 +35,44 @@ export function scoreScales(
   groupsPerRow: i32,
   choices: i32,
   topCode: f32,
+  uneven: bool,
 ): void {
   const top = f32x4.splat(topCode);
   for (let group = 0; group < count; group++) {
     const own = values + group * size * 4;
     const costs = importance + (group % groupsPerRow) * size * 4;
-    const zero = v128.load32_splat(zeroPoints + group * 4);
+    const zeroPoint = load<f32>(zeroPoints + group * 4);
     for (let choice = group * choices; choice < (group + 1) * choices; choice++) {
-      const inverse = f32x4.splat(1 / load<f32>(scales + choice * 4));
+      const scale = load<f32>(scales + choice * 4);
+      // Errors are counted in steps. With a scale of 0 there are none, and every value misses by all of itself.
+      const step: f32 = scale === 0 ? 1 : scale;
+      const inverse = f32x4.splat(1 / step);
+      const zero = f32x4.splat((scale === 0 ? 0 : zeroPoint) - load<f32>(offsets + choice * 4) / step);
+      const reach = scale === 0 ? f32x4.splat(0) : top;
       let sum = f32x4.splat(0);
-      for (let offset = 0; offset < size * 4; offset += 16) {
-        const steps = f32x4.add(f32x4.mul(v128.load(own + offset), inverse), zero);
-        const miss = f32x4.sub(steps, nearestCodes(steps, top));
-        sum = f32x4.add(sum, f32x4.mul(f32x4.mul(miss, miss), v128.load(costs + offset)));
+      if (uneven && scale !== 0) {
+        for (let at = 0; at < size * 4; at += 16) {
+          const steps = f32x4.add(f32x4.mul(v128.load(own + at), inverse), zero);
+          const miss = f32x4.sub(steps, lookUpLevels(steps, nearest, levels));
+          sum = f32x4.add(sum, f32x4.mul(f32x4.mul(miss, miss), v128.load(costs + at)));
+        }
+      } else {
+        for (let at = 0; at < size * 4; at += 16) {
+          const steps = f32x4.add(f32x4.mul(v128.load(own + at), inverse), zero);
+          const miss = f32x4.sub(steps, nearestCodes(steps, reach));
+          sum = f32x4.add(sum, f32x4.mul(f32x4.mul(miss, miss), v128.load(costs + at)));
+        }
       }
       const low = f32x4.extract_lane(sum, 0) + f32x4.extract_lane(sum, 1);
-      store<f32>(errors + choice * 4, low + f32x4.extract_lane(sum, 2) + f32x4.extract_lane(sum, 3));
+      store<f32>(errors + choice * 4, (low + f32x4.extract_lane(sum, 2) + f32x4.extract_lane(sum, 3)) * step * step);
     }
   }
 }
 
 /** Matrices are `[size, width]`, with `width` a multiple of 16. `changes` is room for `[size, 16]`. */
 export function roundColumns(
+  nearest: usize,
+  levels: usize,
   weights: usize,
   scales: usize,
   zeroPoints: usize,
@@ -50,6 +84,7 @@ export function roundColumns(
   size: i32,
   width: i32,
   topCode: f32,
+  uneven: bool,
 ): void {
   const top = f32x4.splat(topCode);
   const none = f32x4.splat(0);
@@ -81,12 +116,13 @@ export function roundColumns(
         const scale = v128.load(scales + at);
         const zero = v128.load(zeroPoints + at);
         const target = f32x4.add(f32x4.sub(weight, before), f32x4.mul(v128.load(pulls + at), reach));
-        const steps = v128.andnot(f32x4.div(target, scale), f32x4.eq(scale, none));
-        const code = nearestCodes(f32x4.add(steps, zero), top);
-        const error = f32x4.sub(weight, f32x4.mul(scale, f32x4.sub(code, zero)));
+        const steps = f32x4.add(v128.andnot(f32x4.div(target, scale), f32x4.eq(scale, none)), zero);
+        const level = uneven ? lookUpLevels(steps, nearest, levels) : nearestCodes(steps, top);
+        const code = uneven ? lookUpCodes(steps, nearest) : i32x4.trunc_sat_f32x4_s(level);
+        const error = f32x4.sub(weight, f32x4.mul(scale, f32x4.sub(level, zero)));
         v128.store(errors + at, error);
         v128.store(changes + j * 64 + lane, f32x4.sub(error, before));
-        const halves = i16x8.narrow_i32x4_u(i32x4.trunc_sat_f32x4_s(code), none);
+        const halves = i16x8.narrow_i32x4_u(code, none);
         v128.store32_lane(codes + (at >> 2), i8x16.narrow_i16x8_u(halves, none), 0);
       }
     }

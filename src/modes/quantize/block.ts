@@ -2,14 +2,14 @@ import type { Backend } from "../../backends/backend.js";
 import { HEAD_WEIGHT } from "../../model/language-model.js";
 import type { Block } from "../../model/model.js";
 import type { SubBlock } from "../../model/sub-block.js";
-import { weightOf } from "../../model/weight.js";
+import { readFloats } from "../../model/weight.js";
 import type { Rewritten } from "../../runtime/saved-blocks.js";
 import type { Stream } from "../../runtime/stream.js";
 import { loadWeights } from "../../runtime/weight-cache.js";
-import { dequantize, type IntFormat } from "../../tensor/quantized.js";
 import { gatherStatistics } from "../refit.js";
 import type { Method } from "./config.js";
-import { prepareSolver, quantizeLayer, type Solver } from "./layer.js";
+import type { Formats } from "./formats.js";
+import { encodeLayers, prepareSolver, type Solver } from "./layer.js";
 
 /** A layer for which GPTQ could not run as asked: it needed more damping, or it was rounded to nearest instead. */
 export type Fallback = { layer: string; algorithm: "gptq"; damping: number } | { layer: string; algorithm: "rtn" };
@@ -17,7 +17,7 @@ export type Fallback = { layer: string; algorithm: "gptq"; damping: number } | {
 export interface BlockSettings {
   backend: Backend;
   method: Method;
-  formats: Readonly<Record<string, IntFormat>>;
+  formats: Formats;
 }
 
 /** The streams are the student's and then the teacher's, as far as the method needs them. */
@@ -51,7 +51,7 @@ async function quantizePart(
   for (const site of part.sites) {
     const layers = site.layers.filter((layer) => formats[prefix + layer]);
     let solver: Solver | undefined;
-    if (student && layers.length > 0) {
+    if (student && layers.some((layer) => formats[prefix + layer].kind !== "float")) {
       solver = await prepareSolver(
         backend,
         await gatherStatistics(backend, site, student, teacher),
@@ -59,12 +59,12 @@ async function quantizePart(
         method,
       );
     }
-    for (const layer of layers) {
-      const name = `${layer}.weight`;
-      const tensor = await quantizeLayer(backend, weights[name], formats[prefix + layer], method, solver);
-      weights[name] = weightOf(tensor);
-      if (!student) continue;
-      if (!head) student.weights[name] = dequantize(tensor);
+    const given = layers.map((layer) => ({ weight: weights[`${layer}.weight`], encoding: formats[prefix + layer] }));
+    for (const [index, weight] of (await encodeLayers(backend, given, method, solver)).entries()) {
+      const [layer, name] = [layers[index], `${layers[index]}.weight`];
+      weights[name] = weight;
+      if (student && !head) student.weights[name] = await readFloats(weight);
+      if (!student || weight.encoding.kind === "float") continue;
       const damping = solver?.rounding.damping;
       if (damping === undefined) fallbacks.push({ layer: prefix + layer, algorithm: "rtn" });
       else if (damping > method.damping) fallbacks.push({ layer: prefix + layer, algorithm: "gptq", damping });

@@ -1,11 +1,12 @@
 import { z } from "zod";
+import { SCHEME_NAMES } from "./schemes/index.js";
 
-export const SCHEME_BITS = { w4a16: 4, w8a16: 8, w8a8: 8 } as const;
+const lowerCase = (value: unknown): unknown => (typeof value === "string" ? value.toLowerCase() : value);
 
-const scheme = z.preprocess(
-  (value) => (typeof value === "string" ? value.toLowerCase() : value),
-  z.enum(["w4a16", "w8a16", "w8a8"]),
-);
+export const schemeSchema = z.preprocess(lowerCase, z.enum(SCHEME_NAMES));
+
+/** True takes the scheme of the other layers. */
+const end = z.preprocess(lowerCase, z.union([z.boolean(), z.enum(SCHEME_NAMES)]));
 
 /** compressed-tensors writes null for one scale per channel, and GPTQ's tools write -1. */
 const groupSize = z.preprocess(
@@ -15,16 +16,21 @@ const groupSize = z.preprocess(
 
 const override = z.preprocess(
   (value) => (typeof value === "string" ? { scheme: value } : value),
-  z.strictObject({ scheme: scheme.optional(), group_size: groupSize.optional(), symmetric: z.boolean().optional() }),
+  z.strictObject({
+    scheme: schemeSchema.optional(),
+    group_size: groupSize.optional(),
+    symmetric: z.boolean().optional(),
+  }),
 );
 
 export const quantizeSchema = z.strictObject({
-  scheme: scheme.default("w4a16"),
+  scheme: schemeSchema.default("w4a16"),
   group_size: groupSize.default("auto"),
   symmetric: z.boolean().default(true),
-  ignore: z
-    .preprocess((value) => (typeof value === "string" ? [value] : value), z.array(z.string().min(1)))
-    .default(["lm_head"]),
+  ignore: z.preprocess((value) => (typeof value === "string" ? [value] : value), z.array(z.string().min(1))).optional(),
+  embedding: end.optional(),
+  head: end.optional(),
+  kv_cache: z.preprocess(lowerCase, z.enum(["fp8", "int8"])).optional(),
   overrides: z.record(z.string().min(1), override).default({}),
   algorithm: z.enum(["gptq", "rtn"]).default("gptq"),
   refit: z.boolean().optional(),
@@ -48,6 +54,8 @@ export interface Method {
   refit_damping: number;
   scale_search: boolean;
   sweeps: number;
+  /** Of a sparse model: a weight that is exactly zero stays so. */
+  keep_zeros?: boolean;
 }
 
 /** Without the refit, the defaults are those of the GPTQ paper. */

@@ -1,28 +1,31 @@
-/** Which format each linear layer gets. It needs only shapes, so every mistake is found before calibration. */
+/** Which encoding each layer gets. It needs only shapes, so every mistake is found before calibration. */
+import { isDeepStrictEqual } from "node:util";
 import picomatch from "picomatch";
 import { ConfigError, InputError, messageOf } from "../../core/errors.js";
 import { nearest } from "../../core/suggest.js";
 import { formatList } from "../../core/units.js";
-import {
-  EMBEDDING_WEIGHT,
-  isTied,
-  type LanguageModel,
-  type LinearLayer,
-  linearSets,
-} from "../../model/language-model.js";
+import { EMBEDDING_WEIGHT, isTied, type LanguageModel, linearSets } from "../../model/language-model.js";
 import { withWeights } from "../../model/model.js";
-import { floatDTypeOf, placeholder } from "../../model/weight.js";
-import type { IntFormat } from "../../tensor/quantized.js";
+import { type Encoding, floatDTypeOf, placeholder, type Weight } from "../../model/weight.js";
 import type { WidthRule } from "../width-rule.js";
-import { type QuantizeConfig, SCHEME_BITS } from "./config.js";
+import type { QuantizeConfig } from "./config.js";
+import { SCHEMES } from "./schemes/index.js";
+import type { Layer } from "./schemes/scheme.js";
 
 const AUTO_GROUP_SIZES = [128, 64, 32];
 
+export const EMBEDDING = EMBEDDING_WEIGHT.replace(/\.weight$/, "");
+export const HEAD = "lm_head";
+
+/** By layer name, `EMBEDDING` and `HEAD` among them. Layers that stay as they are have no entry. */
+export type Formats = Readonly<Record<string, Encoding>>;
+
 export interface Assignment {
-  /** By layer name. Layers that stay as they are have no entry. */
-  formats: Record<string, IntFormat>;
+  formats: Formats;
   notes: string[];
 }
+
+type Setting = Pick<QuantizeConfig, "scheme" | "group_size" | "symmetric">;
 
 /**
  * A glob matches a layer if it matches any run of its name's dotted parts, so "down_proj", "*.down_proj" and
@@ -46,11 +49,21 @@ export function matcher(pattern: string, key: string): (name: string) => boolean
   }
 }
 
-function select(layers: readonly LinearLayer[], pattern: string, key: string): LinearLayer[] {
+/** The linear layers, then the head, then the embedding. */
+function layersOf(model: LanguageModel): Layer[] {
+  const layer = (name: string, weight: Weight): Layer => {
+    const role = name === EMBEDDING ? "embedding" : name === HEAD ? "head" : "linear";
+    const block = model.blocks.findIndex(({ prefix }) => name.startsWith(prefix));
+    return { name, weight, role, block, dtype: floatDTypeOf(weight), tied: false, model };
+  };
+  const linear = linearSets(model).flat();
+  return [...linear.map(({ name, weight }) => layer(name, weight)), layer(EMBEDDING, model.embedding)];
+}
+
+function select(layers: readonly Layer[], pattern: string, key: string): Layer[] {
   const matches = matcher(pattern, key);
   const selected = layers.filter(({ name }) => matches(name));
-  // Ignoring the embedding is harmless, and recipes for other tools often do.
-  if (selected.length > 0 || (key === "quantize.ignore" && matches(EMBEDDING_WEIGHT))) return selected;
+  if (selected.length > 0) return selected;
   const spellings = layers.flatMap(({ name }) => [name, name.replace(/.*\./, ""), name.replace(/.*\./, "*.")]);
   throw new ConfigError(
     `${key} has ${pattern}, which matches no linear layer. Did you mean ${nearest(pattern, spellings)}? ` +
@@ -58,108 +71,172 @@ function select(layers: readonly LinearLayer[], pattern: string, key: string): L
   );
 }
 
-const inputsOf = ({ weight }: LinearLayer): number => weight.shape[1];
-const namesOf = (layers: readonly LinearLayer[]): string => formatList(layers.map(({ name }) => name));
+const inputsOf = ({ weight }: Layer): number => weight.shape[1];
+const namesOf = (layers: readonly Layer[]): string => formatList(layers.map(({ name }) => name));
 
-const isGroupable = (layer: LinearLayer): boolean => AUTO_GROUP_SIZES.some((size) => inputsOf(layer) % size === 0);
+const isGroupable = (layer: Layer): boolean => AUTO_GROUP_SIZES.some((size) => inputsOf(layer) % size === 0);
 
 /** The largest that fits every layer which any fits. */
-function autoGroupSize(layers: readonly LinearLayer[]): number {
+function autoGroupSize(layers: readonly Layer[]): number {
   const groupable = layers.filter(isGroupable);
   return Math.max(...AUTO_GROUP_SIZES.filter((size) => groupable.every((layer) => inputsOf(layer) % size === 0)));
 }
 
-function misfit(groupSize: number, failing: readonly LinearLayer[], all: readonly LinearLayer[]): ConfigError {
+/** "does not divide the 200 inputs of … (128 or 256 would do)" */
+function notDividing(size: number, failing: readonly Layer[]): string {
   const widths = [...new Set(failing.map(inputsOf))];
+  const rounded = [Math.floor, Math.ceil].map((round) => size * round(widths[0] / size)).filter(Boolean);
+  return `does not divide the ${widths.join(" or ")} inputs of ${namesOf(failing)} (${rounded.join(" or ")} would do)`;
+}
+
+function misfit(groupSize: number, failing: readonly Layer[], all: readonly Layer[]): ConfigError {
   const candidates = Array.from({ length: 512 }, (_, i) => 512 - i).filter((size) => size > 1);
   const fitting = candidates.filter((size) => all.every((layer) => inputsOf(layer) % size === 0));
   const sizes = [...fitting.slice(0, 6), "channel"].join(", ");
-  const width = widths[0];
-  const rounded = [Math.floor, Math.ceil].map((round) => groupSize * round(width / groupSize)).filter(Boolean);
   return new ConfigError(
-    `A group size of ${groupSize} does not divide the ${widths.join(" or ")} inputs of ${namesOf(failing)} ` +
-      `(${rounded.join(" or ")} would do). Set quantize.group_size to one that fits (${sizes}), ` +
+    `A group size of ${groupSize} ${notDividing(groupSize, failing)}. Set quantize.group_size to one that fits (${sizes}), ` +
       "or give these layers their own in quantize.overrides, or add them to quantize.ignore.",
   );
 }
 
-export function assignFormats(model: LanguageModel, config: QuantizeConfig): Assignment {
-  const all = linearSets(model).flat();
-  const ignored = new Set(config.ignore.flatMap((pattern) => select(all, pattern, "quantize.ignore")));
-  const layers = all.filter((layer) => !ignored.has(layer));
-  if (layers.length === 0)
-    throw new ConfigError("quantize.ignore leaves no layer to quantize. Shorten it, or use modes=[].");
-  const quantized = layers.filter(({ weight }) => weight.encoding.kind !== "float");
-  if (quantized.length > 0) {
-    throw new InputError(`${namesOf(quantized)} are quantized already. Start from the unquantized model.`);
-  }
+/** The scheme of the embedding and of the head, or false. Of a tied table, a side that is not set follows the other. */
+function endsOf(
+  model: LanguageModel,
+  config: QuantizeConfig,
+  ignored: readonly Layer[],
+): Record<string, string | false> {
+  const keyOf = (role: "embedding" | "head"): string | boolean | undefined => {
+    if (!ignored.some((layer) => layer.role === role)) return config[role];
+    if (config[role]) throw new ConfigError(`quantize.${role} is set, but quantize.ignore covers it. Drop one.`);
+    return false;
+  };
+  const [embedding, head, tied] = [keyOf("embedding"), keyOf("head"), isTied(model)];
+  const usual = SCHEMES[config.scheme].quantizesEnds ?? false;
+  const named = (value: string | boolean): string | false => (value === true ? config.scheme : value);
+  return {
+    embedding: named(embedding ?? (tied ? head : undefined) ?? usual),
+    // A list of layers to ignore replaces the usual one, which is the head.
+    head: named(head ?? ((tied ? embedding : undefined) || (usual ? !tied || embedding !== false : !!config.ignore))),
+  };
+}
 
-  const { scheme, group_size, symmetric } = config;
-  const settings = new Map(layers.map((layer) => [layer, { scheme, group_size, symmetric }]));
+/** The layers to quantize, each with its scheme and grouping. */
+function settingsOf(model: LanguageModel, config: QuantizeConfig): Map<Layer, Setting> {
+  const all = layersOf(model);
+  const ignored = (config.ignore ?? []).flatMap((pattern) => select(all, pattern, "quantize.ignore"));
+  const ends = endsOf(model, config, ignored);
+  const settings = new Map<Layer, Setting>();
+  for (const layer of all) {
+    const scheme = ends[layer.role] ?? (!ignored.includes(layer) && config.scheme);
+    if (scheme) settings.set(layer, { scheme, group_size: config.group_size, symmetric: config.symmetric });
+  }
+  if (settings.size === 0)
+    throw new ConfigError("quantize.ignore leaves no layer to quantize. Shorten it, or use modes=[].");
   for (const [pattern, override] of Object.entries(config.overrides)) {
     const matched = select(all, pattern, "quantize.overrides").flatMap((layer) => settings.get(layer) ?? []);
     if (matched.length === 0) {
       throw new ConfigError(
-        `quantize.overrides has ${pattern}, but quantize.ignore covers all that it matches. Drop one.`,
+        `quantize.overrides has ${pattern}, but quantize.ignore covers all that it matches. Drop one. ` +
+          "The embedding and the head are quantized with quantize.embedding and quantize.head.",
       );
     }
     for (const setting of matched) Object.assign(setting, override);
   }
-  const withSize = (size: number | string): LinearLayer[] =>
-    layers.filter((layer) => settings.get(layer)?.group_size === size);
-  for (const [layer, { group_size: size }] of settings) {
-    if (typeof size !== "number" || inputsOf(layer) % size === 0) continue;
-    const failing = withSize(size).filter((other) => inputsOf(other) % size !== 0);
-    throw misfit(size, failing, withSize(size));
+  for (const setting of settings.values()) setting.group_size = groupingOf(setting);
+  return settings;
+}
+
+/** What `group_size` comes to under the scheme. */
+function groupingOf({ scheme, group_size }: Omit<Setting, "symmetric">): Setting["group_size"] {
+  const { groups } = SCHEMES[scheme];
+  return !groups ? "channel" : group_size === "auto" ? groups : group_size;
+}
+
+function requireFit(settings: ReadonlyMap<Layer, Setting>): void {
+  const having = (key: keyof Setting, value: unknown): Layer[] =>
+    [...settings].flatMap(([layer, setting]) => (setting[key] === value ? [layer] : []));
+  const undivided = (layers: Layer[], size: number): Layer[] => layers.filter((layer) => inputsOf(layer) % size !== 0);
+  for (const [layer, { scheme, group_size: size }] of settings) {
+    if (typeof size === "number" && inputsOf(layer) % size !== 0)
+      throw misfit(size, undivided(having("group_size", size), size), having("group_size", size));
+    const required = SCHEMES[scheme].width?.required ?? 1;
+    if (inputsOf(layer) % required === 0) continue;
+    throw new ConfigError(
+      `${scheme} needs a multiple of ${required}, which ${notDividing(required, undivided(having("scheme", scheme), required))}. ` +
+        "Give these layers another scheme in quantize.overrides, or add them to quantize.ignore.",
+    );
   }
+}
+
+export function assignFormats(model: LanguageModel, config: QuantizeConfig): Assignment {
+  const settings = settingsOf(model, config);
+  const layers = [...settings.keys()];
+  const quantized = layers.filter(({ weight }) => weight.encoding.kind !== "float");
+  if (quantized.length > 0) {
+    throw new InputError(`${namesOf(quantized)} are quantized already. Start from the unquantized model.`);
+  }
+  requireFit(settings);
 
   const notes: string[] = [];
-  const ungroupable = withSize("auto").filter((layer) => !isGroupable(layer));
-  const autoSize = autoGroupSize(withSize("auto"));
+  const automatic = layers.filter((layer) => settings.get(layer)?.group_size === "auto");
+  const ungroupable = automatic.filter((layer) => !isGroupable(layer));
+  const autoSize = autoGroupSize(automatic);
   if (ungroupable.length > 0) {
     notes.push(`One scale per channel for ${namesOf(ungroupable)}: no group of ${AUTO_GROUP_SIZES.join(", ")} fits.`);
   }
 
-  const formats: Record<string, IntFormat> = {};
-  for (const [layer, setting] of settings) {
-    if (setting.scheme === "w8a8")
-      throw new ConfigError("w8a8 is for imported ONNX models. For a language model, use w8a16 or w4a16.");
-    const size = setting.group_size === "auto" && !ungroupable.includes(layer) ? autoSize : setting.group_size;
-    formats[layer.name] = {
-      kind: "int",
-      bits: SCHEME_BITS[setting.scheme],
-      groupSize: typeof size === "number" ? size : null,
-      symmetric: setting.symmetric,
-      // Runtimes cast scales to the model's type, so they are rounded to it before any code is chosen.
-      scaleDType: floatDTypeOf(layer.weight),
-    };
+  const ends = layers.filter(({ role }) => role !== "linear").map((layer) => settings.get(layer));
+  const tied = isTied(model) && isDeepStrictEqual(ends[0], ends[1]);
+  const formats: Record<string, Encoding> = {};
+  const noted = new Map<string, Layer[]>();
+  for (const [layer, { scheme, group_size, symmetric }] of settings) {
+    if (tied && layer.role === "embedding") {
+      if (formats[HEAD]) formats[EMBEDDING] = formats[HEAD];
+      continue;
+    }
+    const size = group_size === "auto" && isGroupable(layer) ? autoSize : group_size;
+    const grouping = { groupSize: typeof size === "number" ? size : null, symmetric };
+    const { encoding, note } = SCHEMES[scheme].encode({ ...layer, tied: tied && layer.role === "head" }, grouping);
+    if (!isDeepStrictEqual(encoding, layer.weight.encoding)) formats[layer.name] = encoding;
+    if (note) noted.set(note, [...(noted.get(note) ?? []), layer]);
   }
-  if (formats.lm_head && isTied(model)) {
+  for (const [note, affected] of noted) notes.push(`${note}: ${namesOf(affected)}.`);
+  if (isTied(model) && !staysTied(model, formats)) {
     notes.push(
-      "lm_head is tied to the embedding, so quantizing it adds a tensor. Add it to quantize.ignore to keep the tie.",
+      "lm_head is tied to the embedding, so quantizing only one of them, or each in its own way, adds a tensor. " +
+        "Give quantize.embedding and quantize.head one value to keep the tie.",
     );
   }
   return { formats, notes };
 }
 
+/** Whether the embedding and the head are one tensor, and still are with these formats. */
+export function staysTied(model: LanguageModel, formats: Formats): boolean {
+  return isTied(model) && isDeepStrictEqual(formats[EMBEDDING], formats[HEAD]);
+}
+
 /** A group size that was asked for must divide the width. One that is automatic had better stay what it is now. */
 export function widthRule(model: LanguageModel, config: QuantizeConfig, layer: string): WidthRule {
-  if (config.ignore.some((pattern) => matcher(pattern, "quantize.ignore")(layer))) return { required: 1, preferred: 1 };
+  const free = { required: 1, preferred: 1 };
+  const ignore = config.ignore ?? (config.head || SCHEMES[config.scheme].quantizesEnds ? [] : [HEAD]);
+  if (ignore.some((pattern) => matcher(pattern, "quantize.ignore")(layer))) return free;
   const overrides = Object.entries(config.overrides).filter(([pattern]) =>
     matcher(pattern, "quantize.overrides")(layer),
   );
-  const size = overrides.findLast(([, { group_size }]) => group_size)?.[1].group_size ?? config.group_size;
-  if (size === "auto") return { required: 1, preferred: autoGroupSize(linearSets(model).flat()) };
-  return size === "channel" ? { required: 1, preferred: 1 } : { required: size, preferred: size };
+  const setting: Setting = Object.assign({}, config, ...overrides.map(([, override]) => override));
+  const [size, own = free] = [groupingOf(setting), SCHEMES[setting.scheme].width];
+  if (size === "auto") return { ...own, preferred: autoGroupSize(layersOf(model)) };
+  return size === "channel" ? own : { required: size, preferred: size };
 }
 
-/** The model's structure with these formats. The quantized weights have no values. */
-export function withFormats(model: LanguageModel, formats: Assignment["formats"]): LanguageModel {
-  const layers = linearSets(model)
-    .flat()
-    .filter(({ name }) => formats[name]);
-  return withWeights(
-    model,
-    new Map(layers.map(({ name, weight }) => [`${name}.weight`, placeholder(weight.shape, formats[name])])),
-  );
+/** The model's structure with these formats. The weights that they change have no values. */
+export function withFormats(model: LanguageModel, formats: Formats): LanguageModel {
+  const weights = new Map<string, Weight>();
+  for (const { name, weight, role } of layersOf(model)) {
+    if (role === "head" && staysTied(model, formats)) continue;
+    // A head that is left out would follow the embedding.
+    if (formats[name] || role === "head")
+      weights.set(`${name}.weight`, formats[name] ? placeholder(weight.shape, formats[name]) : weight);
+  }
+  return withWeights(model, weights);
 }

@@ -11,7 +11,7 @@ import { type Cholesky, halves, LEAF_SIZE } from "../../linalg/cholesky.js";
 import { multiply } from "../../linalg/multiply.js";
 import { submatrix, transpose } from "../../tensor/layout.js";
 import { type Floats, floats, rowRanges, rowsOf } from "../../tensor/tensor.js";
-import type { Grid } from "./grid.js";
+import { codeSetOf, type Grid, zeroPointsOf } from "./grid.js";
 
 /** One layer while it is being rounded. */
 export class Rounding {
@@ -23,18 +23,39 @@ export class Rounding {
   private readonly scales: Floats;
   private readonly zeroPoints: Floats;
 
-  /** @param groupOf the grid's group for each row of `weights` */
+  /** Less their groups' offsets. */
+  private readonly weights: Floats;
+
+  /**
+   * @param groupOf the grid's group for each row of `weights`
+   * @param pattern laid out as `weights`; a weight is held at zero where this is 0
+   */
   constructor(
     private readonly backend: Backend,
-    private readonly weights: Floats,
+    weights: Floats,
     private readonly grid: Grid,
     private readonly groupOf: Int32Array,
+    private readonly pattern?: Floats,
   ) {
     this.codes = new Uint8Array(weights.data.length);
     this.errors = floats(weights.shape);
-    const shape = [grid.shape[0], grid.scales.length / grid.shape[0]];
-    this.scales = transpose(floats(shape, grid.scales));
-    this.zeroPoints = transpose(floats(shape, new Float32Array(grid.zeroPoints)));
+    const outputs = grid.shape[0];
+    const byGroup = (values: Float32Array): Floats => transpose(floats([outputs, values.length / outputs], values));
+    this.scales = byGroup(grid.scales);
+    this.zeroPoints = byGroup(zeroPointsOf(grid));
+    this.weights = grid.offsets ? floats(weights.shape, weights.data.slice()) : weights;
+    if (!grid.offsets) return;
+    const [values, offsets] = [this.weights.data, byGroup(grid.offsets).data];
+    for (const [column, group] of groupOf.entries()) {
+      for (let i = 0; i < outputs; i++) values[column * outputs + i] -= offsets[group * outputs + i];
+    }
+  }
+
+  private scalesOf(column: number): Float32Array {
+    const group = this.groupOf[column];
+    const scales = rowsOf(this.scales, [group, group + 1]).data;
+    const pattern = this.pattern && rowsOf(this.pattern, [column, column + 1]).data;
+    return pattern ? scales.map((scale, i) => (pattern[i] === 0 ? 0 : scale)) : scales;
   }
 
   /** The GPTQ pass. `pending` is what the columns after this range add to its terms of Re. */
@@ -62,9 +83,9 @@ export class Rounding {
     const groups = Array.from(this.groupOf.subarray(start, start + size));
     const columns = {
       weights: this.weights.data.subarray(from, to),
-      scales: groups.map((group) => rowsOf(this.scales, [group, group + 1]).data),
+      scales: groups.map((_, j) => this.scalesOf(start + j)),
       zeroPoints: groups.map((group) => rowsOf(this.zeroPoints, [group, group + 1]).data),
-      topCode: 2 ** this.grid.format.bits - 1,
+      ...codeSetOf(this.grid.format),
       errors: this.errors.data.subarray(from, to),
       codes: this.codes.subarray(from, to),
     };

@@ -1,31 +1,83 @@
-/** Choosing the scales and zero points, which are fixed before any weight is rounded. */
-import { scoreScales } from "../../kernels/rounding.js";
+/** Choosing the grid, which is fixed before any weight is rounded. */
+import { type CodeSet, scoreScales } from "../../kernels/rounding.js";
+import type { Candidates, Grid as GridOf } from "../../tensor/codecs/codec.js";
+import { codecOf } from "../../tensor/codecs/index.js";
+import { nearestLevel } from "../../tensor/levels.js";
 import {
+  type Format,
   groupCount,
-  type IntFormat,
-  middleCode,
-  packRows,
+  levelsOf,
   type QuantizedTensor,
-  storableScale,
+  topCode,
+  usualZeroPoint,
+  withCodes,
 } from "../../tensor/quantized.js";
-import type { Floats, Shape } from "../../tensor/tensor.js";
+import { type Floats, floats } from "../../tensor/tensor.js";
 
-/** The values that each group can take: scale × (code − zero point). Both arrays are `[out, groups]`. */
-export interface Grid {
-  readonly format: IntFormat;
-  readonly shape: Shape;
-  /** 0 holds a group at zero. */
-  readonly scales: Float32Array;
-  readonly zeroPoints: Uint8Array;
-}
+export type Grid = GridOf<Format>;
 
 export interface GridOptions {
-  /** Tries narrower ranges too, and keeps the one with the least squared error. */
+  /** Tries other ranges too, and keeps the one with the least squared error. */
   search: boolean;
   /** What an error costs in each column, for the search. */
   importance?: Float32Array;
   /** The weights before they were refitted. A group that was all zeros there stays so. */
   original?: Floats;
+  /** The largest magnitude among all the weights that share a tensor scale, if those are more than these. */
+  peak?: number;
+}
+
+export function codeSetOf(format: Format): CodeSet {
+  return { topCode: topCode(format), levels: levelsOf(format) };
+}
+
+/** The zero point of each group, whether the grid lists them or not. */
+export function zeroPointsOf({ format, scales, zeroPoints }: Grid): Float32Array {
+  return zeroPoints ? new Float32Array(zeroPoints) : new Float32Array(scales.length).fill(usualZeroPoint(format));
+}
+
+export function peakOf(values: Float32Array): number {
+  let peak = 0;
+  for (let i = 0; i < values.length; i++) if (Math.abs(values[i]) > peak) peak = Math.abs(values[i]);
+  return peak;
+}
+
+/** @param weights `[out, in]` */
+export function fitGrid(weights: Floats, format: Format, { search, importance, original, peak }: GridOptions): Grid {
+  const codec = codecOf(format);
+  const values = original ? withZeroGroups(weights, original, format.groupSize ?? weights.shape[1]) : weights;
+  const costs = importance ?? new Float32Array(weights.shape[1]).fill(1);
+  return codec.fit(values, format, {
+    search,
+    importance: costs,
+    peak: codec.hasTensorScale?.(format) ? (peak ?? peakOf(values.data)) : Number.NaN,
+    best: (candidates) => bestChoices(values, format, candidates, costs),
+  });
+}
+
+function withZeroGroups(weights: Floats, { data: original }: Floats, size: number): Floats {
+  let result = weights;
+  for (let start = 0; start < original.length; start += size) {
+    let i = start;
+    while (i < start + size && original[i] === 0) i++;
+    if (i < start + size) continue;
+    if (result === weights) result = floats(weights.shape, weights.data.slice());
+    result.data.fill(0, start, i);
+  }
+  return result;
+}
+
+function bestChoices(weights: Floats, format: Format, candidates: Candidates, importance: Float32Array): Int32Array {
+  const groups = weights.shape[0] * groupCount(format, weights.shape[1]);
+  const zeroPoints = candidates.zeroPoints ?? new Uint8Array(groups).fill(usualZeroPoint(format));
+  const errors = scoreScales(weights, { ...candidates, zeroPoints, importance }, codeSetOf(format));
+  const [best, choices] = [new Int32Array(groups), errors.length / groups];
+  for (let group = 0; group < groups; group++) {
+    let pick = group * choices;
+    for (let i = pick + 1; i < (group + 1) * choices; i++) if (errors[i] < errors[pick]) pick = i;
+    best[group] = pick;
+  }
+  return best;
 }
 
 /** The nearest code to `steps`, which counts from code 0. */
@@ -33,82 +85,19 @@ function nearestCode(steps: number, top: number): number {
   return steps <= 0 ? 0 : steps >= top ? top : (steps + 0.5) | 0;
 }
 
-/** Shares of a group's full range. Long groups have further outliers, and gain from clipping more. */
-function rangeShares(groupSize: number, bits: number): number[] {
-  const [first, step] = bits > 4 ? [0.9, 0.01] : groupSize > 128 ? [0.4, 0.04] : [0.7, 0.025];
-  return Array.from({ length: Math.round((1.05 - first) / step) + 1 }, (_, i) => first + i * step);
-}
-
-/** @param weights `[out, in]` */
-export function fitGrid(weights: Floats, format: IntFormat, { search, importance, original }: GridOptions): Grid {
-  const [rows, columns] = weights.shape;
-  const size = format.groupSize ?? columns;
-  const [middle, topCode] = [middleCode(format.bits), 2 ** format.bits - 1];
-  const shares = search ? rangeShares(size, format.bits) : [1];
-  const zeroPoints = new Uint8Array(rows * groupCount(format, columns)).fill(middle);
-  const choices = new Float32Array(zeroPoints.length * shares.length);
-
-  const { data } = weights;
-  for (let group = 0; group < zeroPoints.length; group++) {
-    let low = 0;
-    let high = 0;
-    for (let i = group * size, end = i + size; i < end; i++) {
-      if (data[i] < low) low = data[i];
-      if (data[i] > high) high = data[i];
-    }
-    if (low === high || (original && allZero(original.data, group * size, size))) continue;
-    // A symmetric range has one more code below zero than above, so the scale's sign puts the largest weight there.
-    const full = format.symmetric ? (high > -low ? high : low) / -middle : (high - low) / topCode;
-    if (!format.symmetric) zeroPoints[group] = nearestCode(-low / full, topCode);
-    for (let choice = 0; choice < shares.length; choice++) {
-      choices[group * shares.length + choice] = storableScale(format, full * shares[choice]);
-    }
-  }
-  if (!search) return { format, shape: weights.shape, scales: choices, zeroPoints };
-
-  const costs = importance ?? new Float32Array(columns).fill(1);
-  const errors = scoreScales(weights, { scales: choices, zeroPoints, importance: costs, topCode });
-  return { format, shape: weights.shape, scales: bestScales(choices, errors, shares.length), zeroPoints };
-}
-
-/** @param errors in steps of each choice's own scale */
-function bestScales(choices: Float32Array, errors: Float32Array, perGroup: number): Float32Array {
-  const scales = new Float32Array(choices.length / perGroup);
-  for (let group = 0; group < scales.length; group++) {
-    let best = group * perGroup;
-    for (let i = best + 1; i < (group + 1) * perGroup; i++) {
-      if (errors[i] * choices[i] * choices[i] < errors[best] * choices[best] * choices[best]) best = i;
-    }
-    scales[group] = choices[best];
-  }
-  return scales;
-}
-
-function allZero(values: Float32Array, start: number, count: number): boolean {
-  for (let i = start; i < start + count; i++) if (values[i] !== 0) return false;
-  return true;
-}
-
-/** @param codes `[out, in]`, one byte each */
-export function withCodes({ format, shape, scales, zeroPoints }: Grid, codes: Uint8Array): QuantizedTensor {
-  return {
-    format,
-    shape,
-    codes: packRows(codes, shape, format.bits),
-    // Runtimes divide by scales. A group that is held at zero has only zero codes, so any scale will do.
-    scales: scales.map((scale) => scale || 1),
-    zeroPoints: format.symmetric ? undefined : zeroPoints,
-  };
-}
-
 /** Rounds each weight to its nearest value on the grid. */
 export function roundToNearest({ data }: Floats, grid: Grid): QuantizedTensor {
-  const { scales, zeroPoints } = grid;
-  const [size, top] = [data.length / scales.length, 2 ** grid.format.bits - 1];
+  const { scales, offsets } = grid;
+  const { topCode: top, levels } = codeSetOf(grid.format);
+  const [size, zeroPoints] = [data.length / scales.length, zeroPointsOf(grid)];
   const codes = new Uint8Array(data.length);
   for (let group = 0; group < scales.length; group++) {
-    const [inverse, zero] = [scales[group] === 0 ? 0 : 1 / scales[group], zeroPoints[group]];
-    for (let i = group * size, end = i + size; i < end; i++) codes[i] = nearestCode(data[i] * inverse + zero, top);
+    const inverse = scales[group] === 0 ? 0 : 1 / scales[group];
+    const zero = zeroPoints[group] - (offsets ? offsets[group] * inverse : 0);
+    for (let i = group * size, end = i + size; i < end; i++) {
+      const steps = data[i] * inverse + zero;
+      codes[i] = levels ? nearestLevel(levels, steps) : nearestCode(steps, top);
+    }
   }
   return withCodes(grid, codes);
 }

@@ -3,15 +3,16 @@ import type { Backend } from "../../backends/backend.js";
 import { pivots } from "../../linalg/cholesky.js";
 import { addToDiagonal, type DampedFactor, factorDamped } from "../../linalg/damping.js";
 import { multiply } from "../../linalg/multiply.js";
-import { piecesOf, readFloats, type Weight } from "../../model/weight.js";
-import { firstNonFinite } from "../../tensor/float-formats.js";
+import { type Encoding, piecesOf, readFloats, type Weight, weightOf } from "../../model/weight.js";
+import { codecOf } from "../../tensor/codecs/index.js";
+import { firstNonFinite, narrow } from "../../tensor/float-formats.js";
 import { diagonal, submatrix, takeRows, transpose, transposeInto } from "../../tensor/layout.js";
-import { type IntFormat, type QuantizedTensor, stackQuantized } from "../../tensor/quantized.js";
-import { type Floats, floats, type RowRange } from "../../tensor/tensor.js";
+import { type Format, type QuantizedTensor, stackQuantized, withCodes } from "../../tensor/quantized.js";
+import { type Floats, floats, type RowRange, rowRanges } from "../../tensor/tensor.js";
 import { refit, type SiteStatistics, selectInputs } from "../refit.js";
 import type { Method } from "./config.js";
 import { Rounding } from "./gptq.js";
-import { fitGrid, roundToNearest, withCodes } from "./grid.js";
+import { fitGrid, type GridOptions, peakOf, roundToNearest } from "./grid.js";
 
 /** Output channels are independent, so a large layer is done in pieces of this many weights. */
 export const PIECE_WEIGHTS = 1 << 24;
@@ -44,21 +45,59 @@ export async function prepareSolver(
   return rounding && refitting && { ...sorted, residual, rounding, refitting, order, places };
 }
 
-/** With no solver, rounds to nearest. */
+/** The largest magnitude in these layers, if `format` has a use for it. */
+async function sharedPeak(weights: readonly Weight[], format: Format): Promise<number | undefined> {
+  if (!codecOf(format).hasTensorScale?.(format)) return undefined;
+  let peak = 0;
+  for (const weight of weights) {
+    for (const rows of piecesOf(weight)) peak = Math.max(peak, peakOf((await readFloats(weight, rows)).data));
+  }
+  return peak;
+}
+
+/** The layers of one site in their new encodings. Servers fuse them, so they share any tensor scale. */
+export async function encodeLayers(
+  backend: Backend,
+  layers: readonly { weight: Weight; encoding: Encoding }[],
+  method: Method,
+  solver?: Solver,
+): Promise<Weight[]> {
+  const results: Weight[] = [];
+  let peak: number | undefined;
+  for (const { weight, encoding } of layers) {
+    if (encoding.kind === "float") {
+      const read: Weight["read"] = async (rows) => narrow(await readFloats(weight, rows), encoding.dtype);
+      results.push({ shape: weight.shape, encoding, read });
+      continue;
+    }
+    peak ??= await sharedPeak(
+      layers.map((layer) => layer.weight),
+      encoding,
+    );
+    results.push(weightOf(await quantizeLayer(backend, weight, encoding, method, solver, peak)));
+  }
+  return results;
+}
+
+/** With no solver, rounds to nearest. Layers that are given one `peak` get one tensor scale. */
 export async function quantizeLayer(
   backend: Backend,
   weight: Weight,
-  format: IntFormat,
+  format: Format,
   method: Method,
   solver?: Solver,
+  peak?: number,
 ): Promise<QuantizedTensor> {
+  const fitting = { search: method.scale_search, peak: peak ?? (await sharedPeak([weight], format)) };
+  const [outputs, inputs] = weight.shape;
+  const together = codecOf(format).block?.(format).outputs ?? 1;
   const pieces: QuantizedTensor[] = [];
-  for (const rows of piecesOf(weight, PIECE_WEIGHTS)) {
+  for (const rows of rowRanges(outputs, together * Math.ceil(PIECE_WEIGHTS / inputs / together))) {
     const values = await readFloats(weight, rows);
     pieces.push(
       solver
-        ? await solvePiece(backend, values, rows, format, method, solver)
-        : roundToNearest(values, fitGrid(values, format, { search: method.scale_search })),
+        ? await solvePiece(backend, values, rows, format, method, solver, fitting)
+        : roundToNearest(values, fitGrid(values, format, fitting)),
     );
   }
   return stackQuantized(pieces);
@@ -68,14 +107,16 @@ async function solvePiece(
   backend: Backend,
   original: Floats,
   rows: RowRange,
-  format: IntFormat,
+  format: Format,
   method: Method,
   solver: Solver,
+  fitting: GridOptions,
 ): Promise<QuantizedTensor> {
   const { hessian, cross, residual, order, places } = solver;
   const { factor, ridge } = solver.rounding;
   const [outputs, inputs] = original.shape;
   let sorted = takeRows(transpose(original), order);
+  const pattern = method.keep_zeros ? sorted : undefined;
   let wanted = original;
   if (cross) {
     const outputMoments = residual
@@ -83,14 +124,15 @@ async function solvePiece(
       : await multiply(backend, cross, original, { transposeB: true });
     sorted = await refit(backend, hessian, solver.refitting.factor, sorted, outputMoments);
     wanted = transpose(takeRows(sorted, places));
+    if (pattern) for (let i = 0; i < wanted.data.length; i++) if (original.data[i] === 0) wanted.data[i] = 0;
   }
 
   // A column's pivot is what its error still costs after the columns rounded later have made up for it.
   const costs = pivots(factor);
   const importance = Float32Array.from(places, (place) => costs[place]);
-  const grid = fitGrid(wanted, format, { search: method.scale_search, importance, original });
+  const grid = fitGrid(wanted, format, { ...fitting, importance, original });
   const groupOf = order.map((column) => Math.floor(column / (format.groupSize ?? inputs)));
-  const rounding = new Rounding(backend, sorted, grid, groupOf);
+  const rounding = new Rounding(backend, sorted, grid, groupOf, pattern);
   await rounding.round(factor);
   if (method.sweeps > 0) {
     const damped = floats(hessian.shape, hessian.data.slice());

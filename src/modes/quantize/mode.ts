@@ -1,19 +1,21 @@
+import { ConfigError } from "../../core/errors.js";
 import { warn } from "../../core/monitor.js";
 import { formatList } from "../../core/units.js";
 import { toBatches } from "../../data/batches.js";
-import { blocksAndHead, type LanguageModel } from "../../model/language-model.js";
+import { blocksAndHead, HEAD_WEIGHT, type LanguageModel } from "../../model/language-model.js";
 import type { HeadSpec, SubBlock } from "../../model/sub-block.js";
 import { describeEncoding } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
 import { batchMemory, partBytes } from "../../runtime/memory.js";
 import { Stream } from "../../runtime/stream.js";
-import type { IntFormat } from "../../tensor/quantized.js";
+import { holdsZero } from "../../tensor/quantized.js";
 import { elementCount } from "../../tensor/tensor.js";
-import type { Mode, PlanContext } from "../mode.js";
+import type { Mode, ModeContext, ModeResult, PlanContext } from "../mode.js";
 import { quantizeBlock } from "./block.js";
 import { type Method, methodOf, type QuantizeConfig, quantizeSchema } from "./config.js";
-import { assignFormats, widthRule, withFormats } from "./formats.js";
+import { assignFormats, EMBEDDING, type Formats, HEAD, staysTied, widthRule, withFormats } from "./formats.js";
 import { PIECE_WEIGHTS } from "./layer.js";
+import { quantizeTable } from "./table.js";
 
 /**
  * Larger than other work's, since four sites' sums come back from the engine after each batch. Larger still, and
@@ -22,12 +24,11 @@ import { PIECE_WEIGHTS } from "./layer.js";
 const BATCH_TOKENS = 1536;
 
 interface QuantizeState {
-  /** By layer name. */
-  formats: Record<string, IntFormat>;
+  formats: Formats;
 }
 
 /** How many layers have each format. */
-export function countFormats(formats: QuantizeState["formats"]): Record<string, number> {
+export function countFormats(formats: Formats): Record<string, number> {
   const counts: Record<string, number> = {};
   for (const name of Object.values(formats).map(describeEncoding)) counts[name] = (counts[name] ?? 0) + 1;
   return counts;
@@ -39,12 +40,7 @@ function streamCount({ algorithm, refit }: Method): number {
 }
 
 /** That of the widest sub-block. */
-function memoryOf(
-  model: LanguageModel,
-  formats: QuantizeState["formats"],
-  method: Method,
-  context: PlanContext,
-): number {
+function memoryOf(model: LanguageModel, formats: Formats, method: Method, context: PlanContext): number {
   const streams = streamCount(method);
   const needs = blocksAndHead(model).flatMap(({ prefix, parts }) =>
     parts.map((part) => {
@@ -66,6 +62,61 @@ function memoryOf(
   return Math.max(...needs);
 }
 
+/** The method for this model. Refuses a format that would fill in the zeros of a sparse one. */
+function methodFor(model: LanguageModel, formats: Formats, config: QuantizeConfig, context: PlanContext): Method {
+  const method = methodOf(config, context.calibrationTokens);
+  if (!model.history.some(({ mode }) => mode === "sparsify")) return method;
+  for (const [name, format] of Object.entries(formats)) {
+    if (name === EMBEDDING || name === HEAD || format.kind === "float" || holdsZero(format)) continue;
+    throw new ConfigError(
+      `${describeEncoding(format)} has no exact zero, so it would undo the sparsity of ${name}. ` +
+        "Choose a scheme that has one, such as w4a16, fp8 or q4_0.",
+    );
+  }
+  return { ...method, keep_zeros: true };
+}
+
+/** Gives these layers these encodings. Of `config`, only the keys of the method count. */
+export async function quantizeTo(
+  model: LanguageModel,
+  formats: Formats,
+  config: QuantizeConfig,
+  context: ModeContext<LanguageModel>,
+): Promise<ModeResult<QuantizeState, LanguageModel>> {
+  const method = methodFor(model, formats, config, context);
+  const samples = streamCount(method) > 0 ? await context.calibration() : [];
+  const [stage, batches] = [await context.openStage(samples, formats), toBatches(samples, BATCH_TOKENS)];
+  const tied = staysTied(model, formats);
+  // First, so that the layers after it make up for its errors.
+  const embedding = formats[EMBEDDING]
+    ? await quantizeTable(context, stage, { model, encoding: formats[EMBEDDING], method, batches: tied ? batches : [] })
+    : model.embedding;
+  const ownHead = formats[HEAD] && !tied;
+  const done = await streamBlocks(context, stage, {
+    title: "Quantizing",
+    blocks: ownHead ? blocksAndHead(model) : model.blocks,
+    streams: [embedding, model.embedding].slice(0, streamCount(method)).map((table) => Stream.source(table, batches)),
+    rewrite: (block, streams) => quantizeBlock({ backend: context.backend, method, formats }, block, streams),
+  });
+
+  const fallbacks = done.flatMap(({ report }) => report);
+  if (fallbacks.length > 0) {
+    warn(
+      context,
+      `GPTQ needed more damping, or gave way to rtn, for ${formatList(fallbacks.map(({ layer }) => layer))}; ` +
+        "report.json lists each. More calibration text, or more varied text, avoids this.",
+    );
+  }
+  const blocks = done.map(({ block }) => block);
+  let head = ownHead ? (blocks.pop()?.parts[0] as SubBlock<HeadSpec>) : model.head;
+  if (tied) head = { ...head, weights: { ...head.weights, [HEAD_WEIGHT]: embedding } };
+  return {
+    model: { ...model, embedding, blocks, head },
+    state: { formats },
+    report: { ...method, layers: countFormats(formats), fallbacks },
+  };
+}
+
 export const quantize: Mode<QuantizeConfig, QuantizeState, LanguageModel> = {
   name: "quantize",
   schema: quantizeSchema,
@@ -73,7 +124,7 @@ export const quantize: Mode<QuantizeConfig, QuantizeState, LanguageModel> = {
 
   plan(model, config, context) {
     const { formats, notes } = assignFormats(model, config);
-    const method = methodOf(config, context.calibrationTokens);
+    const method = methodFor(model, formats, config, context);
     const unused = (["refit", "damping", "refit_damping", "sweeps"] as const).filter((key) => config[key]);
     if (method.algorithm === "rtn" && unused.length > 0)
       notes.push(`rtn does not use quantize.${unused.join(", quantize.")}.`);
@@ -89,34 +140,7 @@ export const quantize: Mode<QuantizeConfig, QuantizeState, LanguageModel> = {
 
   widthRule,
 
-  async apply(model, config, context) {
-    const { formats } = assignFormats(model, config);
-    const method = methodOf(config, context.calibrationTokens);
-    const samples = streamCount(method) > 0 ? await context.calibration() : [];
-    const source = Stream.source(model.embedding, toBatches(samples, BATCH_TOKENS));
-    const done = await streamBlocks(context, await context.openStage(samples), {
-      title: "Quantizing",
-      blocks: formats.lm_head ? blocksAndHead(model) : model.blocks,
-      streams: Array.from({ length: streamCount(method) }, () => source),
-      rewrite: (block, streams) => quantizeBlock({ backend: context.backend, method, formats }, block, streams),
-    });
-
-    const fallbacks = done.flatMap(({ report }) => report);
-    if (fallbacks.length > 0) {
-      warn(
-        context,
-        `GPTQ needed more damping, or gave way to rtn, for ${formatList(fallbacks.map(({ layer }) => layer))}; ` +
-          "report.json lists each. More calibration text, or more varied text, avoids this.",
-      );
-    }
-    const blocks = done.map(({ block }) => block);
-    const head = formats.lm_head ? (blocks.pop()?.parts[0] as SubBlock<HeadSpec>) : model.head;
-    return {
-      model: { ...model, blocks, head },
-      state: { formats },
-      report: { ...method, layers: countFormats(formats), fallbacks },
-    };
-  },
+  apply: (model, config, context) => quantizeTo(model, assignFormats(model, config).formats, config, context),
 
   restore: (model, _config, { formats }) => withFormats(model, formats),
 };

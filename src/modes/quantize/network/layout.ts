@@ -4,7 +4,7 @@ import { nearest } from "../../../core/suggest.js";
 import { type Network, rewired, wiringOf } from "../../../model/network.js";
 import { type Layer, layersOf } from "../../../model/network-layers.js";
 import type { IntFormat } from "../../../tensor/quantized.js";
-import { type QuantizeConfig, SCHEME_BITS } from "../config.js";
+import type { QuantizeConfig } from "../config.js";
 import { matcher } from "../formats.js";
 import { type ActivationGrid, withRounding } from "./activations.js";
 import { matrixShape, withFusedBiases, withMatrices } from "./structure.js";
@@ -34,9 +34,24 @@ function select(layers: readonly Layer[], pattern: string, key: string): Layer[]
   );
 }
 
+const SCHEME_BITS: Record<string, number> = { w4a16: 4, w8a16: 8, w8a8: 8 };
+
+function refuseLanguageSettings(config: QuantizeConfig): void {
+  const schemes = [config, ...Object.values(config.overrides)].flatMap(({ scheme }) => scheme ?? []);
+  const unknown = schemes.find((scheme) => !SCHEME_BITS[scheme]);
+  if (unknown) {
+    throw new ConfigError(
+      `${unknown} is for language models. For an imported ONNX model, use ${Object.keys(SCHEME_BITS).join(", ")}.`,
+    );
+  }
+  const key = (["embedding", "head", "kv_cache"] as const).find((name) => config[name]);
+  if (key) throw new ConfigError(`quantize.${key} is for language models. Leave it out for an imported ONNX model.`);
+}
+
 export function assignNetworkFormats(network: Network, config: QuantizeConfig): Record<string, IntFormat> {
+  refuseLanguageSettings(config);
   const all = layersOf(wiringOf(network));
-  const ignored = new Set(config.ignore.flatMap((pattern) => select(all, pattern, "quantize.ignore")));
+  const ignored = new Set((config.ignore ?? []).flatMap((pattern) => select(all, pattern, "quantize.ignore")));
   const isQdq = config.scheme === "w8a8";
   // Runtimes have no kernel for a grouped transposed convolution with a scale for each channel.
   const layers = all.filter(

@@ -5,7 +5,7 @@ import { withWeights } from "../../../model/model.js";
 import { type Network, type Wiring, wiringOf } from "../../../model/network.js";
 import { type Layer, layersOf } from "../../../model/network-layers.js";
 import { placeholder, readFloats, type Weight, weightLike, weightOf } from "../../../model/weight.js";
-import { dequantize, type IntFormat, middleCode } from "../../../tensor/quantized.js";
+import { dequantize, type IntFormat } from "../../../tensor/quantized.js";
 import type { NetworkSteps } from "../../kinds.js";
 import type { ModeContext } from "../../mode.js";
 import { requireFloatLayers, walkingMemory } from "../../network/plan.js";
@@ -42,7 +42,6 @@ async function roundChannels({ graph, weights }: Wiring, layer: Layer, format: I
       format,
       shape: matrix.shape,
       scales,
-      zeroPoints: new Uint8Array(rows).fill(middleCode(8)),
     }),
   );
 }

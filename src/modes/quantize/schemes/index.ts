@@ -1,0 +1,9 @@
+import { INTEGER_SCHEMES } from "./integer.js";
+import type { Scheme } from "./scheme.js";
+
+/** Every scheme, by the name that `quantize.scheme` takes. */
+export const SCHEMES: Readonly<Record<string, Scheme>> = {
+  ...INTEGER_SCHEMES,
+};
+
+export const SCHEME_NAMES = Object.keys(SCHEMES);
