@@ -35,10 +35,10 @@ export function savedWeight(
   if (encoding.kind === "float" || encoding.kind === "int")
     return weightFromTensors(name, shape, encoding, (key) => tensors.get(key) as FileTensor);
   const read = async (rows: RowRange = [0, shape[0]]): Promise<QuantizedTensor> => {
-    const arrays: Record<string, unknown> = {};
-    for (const key of QUANTIZED_ARRAYS) arrays[key] = (await tensors.get(`${name}/${key}`)?.read(rows))?.data;
-    const tensorScale = (await tensors.get(`${name}/tensorScale`)?.read())?.data[0];
-    return { ...arrays, format: encoding, shape: [rows[1] - rows[0], shape[1]], tensorScale } as QuantizedTensor;
+    const tensor: Record<string, unknown> = { format: encoding, shape: [rows[1] - rows[0], shape[1]] };
+    for (const key of QUANTIZED_ARRAYS) tensor[key] = (await tensors.get(`${name}/${key}`)?.read(rows))?.data;
+    tensor.tensorScale = (await tensors.get(`${name}/tensorScale`)?.read())?.data[0];
+    return tensor as unknown as QuantizedTensor;
   };
   return { shape, encoding, read };
 }

@@ -4,9 +4,10 @@ import picomatch from "picomatch";
 import { ConfigError, InputError, messageOf } from "../../core/errors.js";
 import { nearest } from "../../core/suggest.js";
 import { formatList } from "../../core/units.js";
-import { EMBEDDING_WEIGHT, isTied, type LanguageModel, linearSets } from "../../model/language-model.js";
+import { EMBEDDING_WEIGHT, isTied, type LanguageModel, linearSets, routerNames } from "../../model/language-model.js";
 import { withWeights } from "../../model/model.js";
 import { type Encoding, floatDTypeOf, placeholder, type Weight } from "../../model/weight.js";
+import type { IntFormat } from "../../tensor/quantized.js";
 import type { WidthRule } from "../width-rule.js";
 import type { QuantizeConfig } from "./config.js";
 import { SCHEMES } from "./schemes/index.js";
@@ -25,7 +26,7 @@ export interface Assignment {
   notes: string[];
 }
 
-type Setting = Pick<QuantizeConfig, "scheme" | "group_size" | "symmetric">;
+type Setting = Pick<QuantizeConfig, "scheme" | "group_size" | "symmetric"> & { chosen?: boolean };
 
 /**
  * A glob matches a layer if it matches any run of its name's dotted parts, so "down_proj", "*.down_proj" and
@@ -54,16 +55,16 @@ function layersOf(model: LanguageModel): Layer[] {
   const layer = (name: string, weight: Weight): Layer => {
     const role = name === EMBEDDING ? "embedding" : name === HEAD ? "head" : "linear";
     const block = model.blocks.findIndex(({ prefix }) => name.startsWith(prefix));
-    return { name, weight, role, block, dtype: floatDTypeOf(weight), tied: false, model };
+    return { name, weight, role, block, dtype: floatDTypeOf(weight), tied: false, chosen: false, model };
   };
   const linear = linearSets(model).flat();
   return [...linear.map(({ name, weight }) => layer(name, weight)), layer(EMBEDDING, model.embedding)];
 }
 
-function select(layers: readonly Layer[], pattern: string, key: string): Layer[] {
+function select(layers: readonly Layer[], pattern: string, key: string, harmless: readonly string[] = []): Layer[] {
   const matches = matcher(pattern, key);
   const selected = layers.filter(({ name }) => matches(name));
-  if (selected.length > 0) return selected;
+  if (selected.length > 0 || harmless.some(matches)) return selected;
   const spellings = layers.flatMap(({ name }) => [name, name.replace(/.*\./, ""), name.replace(/.*\./, "*.")]);
   throw new ConfigError(
     `${key} has ${pattern}, which matches no linear layer. Did you mean ${nearest(pattern, spellings)}? ` +
@@ -123,12 +124,18 @@ function endsOf(
 /** The layers to quantize, each with its scheme and grouping. */
 function settingsOf(model: LanguageModel, config: QuantizeConfig): Map<Layer, Setting> {
   const all = layersOf(model);
-  const ignored = (config.ignore ?? []).flatMap((pattern) => select(all, pattern, "quantize.ignore"));
+  // Routers are never quantized, and recipes for other tools ignore them by name.
+  const ignored = (config.ignore ?? []).flatMap((pattern) =>
+    select(all, pattern, "quantize.ignore", routerNames(model)),
+  );
   const ends = endsOf(model, config, ignored);
   const settings = new Map<Layer, Setting>();
   for (const layer of all) {
     const scheme = ends[layer.role] ?? (!ignored.includes(layer) && config.scheme);
-    if (scheme) settings.set(layer, { scheme, group_size: config.group_size, symmetric: config.symmetric });
+    const named =
+      layer.role === "linear" ? [] : [config[layer.role] ?? (isTied(model) && (config.head ?? config.embedding))];
+    const { group_size, symmetric } = config;
+    if (scheme) settings.set(layer, { scheme, group_size, symmetric, chosen: named.includes(scheme) });
   }
   if (settings.size === 0)
     throw new ConfigError("quantize.ignore leaves no layer to quantize. Shorten it, or use modes=[].");
@@ -140,7 +147,7 @@ function settingsOf(model: LanguageModel, config: QuantizeConfig): Map<Layer, Se
           "The embedding and the head are quantized with quantize.embedding and quantize.head.",
       );
     }
-    for (const setting of matched) Object.assign(setting, override);
+    for (const setting of matched) Object.assign(setting, override, override.scheme && { chosen: true });
   }
   for (const setting of settings.values()) setting.group_size = groupingOf(setting);
   return settings;
@@ -168,7 +175,7 @@ function requireFit(settings: ReadonlyMap<Layer, Setting>): void {
   }
 }
 
-export function assignFormats(model: LanguageModel, config: QuantizeConfig): Assignment {
+export function assignEncodings(model: LanguageModel, config: QuantizeConfig): Assignment {
   const settings = settingsOf(model, config);
   const layers = [...settings.keys()];
   const quantized = layers.filter(({ weight }) => weight.encoding.kind !== "float");
@@ -189,14 +196,17 @@ export function assignFormats(model: LanguageModel, config: QuantizeConfig): Ass
   const tied = isTied(model) && isDeepStrictEqual(ends[0], ends[1]);
   const formats: Record<string, Encoding> = {};
   const noted = new Map<string, Layer[]>();
-  for (const [layer, { scheme, group_size, symmetric }] of settings) {
+  for (const [layer, { scheme, group_size, symmetric, chosen = false }] of settings) {
     if (tied && layer.role === "embedding") {
       if (formats[HEAD]) formats[EMBEDDING] = formats[HEAD];
       continue;
     }
     const size = group_size === "auto" && isGroupable(layer) ? autoSize : group_size;
     const grouping = { groupSize: typeof size === "number" ? size : null, symmetric };
-    const { encoding, note } = SCHEMES[scheme].encode({ ...layer, tied: tied && layer.role === "head" }, grouping);
+    const { encoding, note } = SCHEMES[scheme].encode(
+      { ...layer, chosen, tied: tied && layer.role === "head" },
+      grouping,
+    );
     if (!isDeepStrictEqual(encoding, layer.weight.encoding)) formats[layer.name] = encoding;
     if (note) noted.set(note, [...(noted.get(note) ?? []), layer]);
   }
@@ -239,4 +249,9 @@ export function withFormats(model: LanguageModel, formats: Formats): LanguageMod
       weights.set(`${name}.weight`, formats[name] ? placeholder(weight.shape, formats[name]) : weight);
   }
   return withWeights(model, weights);
+}
+
+/** For the integer schemes alone. */
+export function assignFormats(model: LanguageModel, config: QuantizeConfig): { formats: Record<string, IntFormat> } {
+  return { formats: assignEncodings(model, config).formats as Record<string, IntFormat> };
 }

@@ -13,7 +13,7 @@ import { elementCount } from "../../tensor/tensor.js";
 import type { Mode, ModeContext, ModeResult, PlanContext } from "../mode.js";
 import { quantizeBlock } from "./block.js";
 import { type Method, methodOf, type QuantizeConfig, quantizeSchema } from "./config.js";
-import { assignFormats, EMBEDDING, type Formats, HEAD, staysTied, widthRule, withFormats } from "./formats.js";
+import { assignEncodings, EMBEDDING, type Formats, HEAD, staysTied, widthRule, withFormats } from "./formats.js";
 import { PIECE_WEIGHTS } from "./layer.js";
 import { quantizeTable } from "./table.js";
 
@@ -64,7 +64,8 @@ function memoryOf(model: LanguageModel, formats: Formats, method: Method, contex
 
 /** The method for this model. Refuses a format that would fill in the zeros of a sparse one. */
 function methodFor(model: LanguageModel, formats: Formats, config: QuantizeConfig, context: PlanContext): Method {
-  const method = methodOf(config, context.calibrationTokens);
+  const converts = Object.values(formats).every(({ kind, cache }) => kind === "float" && !cache);
+  const method = methodOf(converts ? { ...config, algorithm: "rtn" } : config, context.calibrationTokens);
   if (!model.history.some(({ mode }) => mode === "sparsify")) return method;
   for (const [name, format] of Object.entries(formats)) {
     if (name === EMBEDDING || name === HEAD || format.kind === "float" || holdsZero(format)) continue;
@@ -123,7 +124,7 @@ export const quantize: Mode<QuantizeConfig, QuantizeState, LanguageModel> = {
   notFollowedBy: ["quantize", "prune", "puzzletron", "fastnas"],
 
   plan(model, config, context) {
-    const { formats, notes } = assignFormats(model, config);
+    const { formats, notes } = assignEncodings(model, config);
     const method = methodFor(model, formats, config, context);
     const unused = (["refit", "damping", "refit_damping", "sweeps"] as const).filter((key) => config[key]);
     if (method.algorithm === "rtn" && unused.length > 0)
@@ -140,7 +141,7 @@ export const quantize: Mode<QuantizeConfig, QuantizeState, LanguageModel> = {
 
   widthRule,
 
-  apply: (model, config, context) => quantizeTo(model, assignFormats(model, config).formats, config, context),
+  apply: (model, config, context) => quantizeTo(model, assignEncodings(model, config).formats, config, context),
 
   restore: (model, _config, { formats }) => withFormats(model, formats),
 };

@@ -38,7 +38,9 @@ const intFormat = (settings: Partial<IntFormat>): IntFormat => ({
 /** The values that the weight at this place can take, by code. */
 function levels({ format, scales, zeroPoints }: Grid, row: number, column: number): number[] {
   const group = Math.floor((row * INPUTS + column) / (format.groupSize ?? INPUTS));
-  return range(2 ** format.bits).map((code) => scales[group] * (code - zeroPoints[group]));
+  return range(2 ** format.bits).map(
+    (code) => scales[group] * (code - (zeroPoints?.[group] ?? 2 ** (format.bits - 1))),
+  );
 }
 
 function nearestIndex(choices: readonly number[], value: number): number {

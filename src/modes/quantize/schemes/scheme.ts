@@ -13,6 +13,8 @@ export interface Layer {
   readonly role: "embedding" | "head" | "linear";
   /** A table that stays tied is asked about once, as the head. */
   readonly tied: boolean;
+  /** Whether the config names the scheme for this very layer, in an override, `embedding` or `head`. */
+  readonly chosen: boolean;
   /** Its place in `model.blocks`; −1 for the embedding and the head. */
   readonly block: number;
   readonly model: LanguageModel;
