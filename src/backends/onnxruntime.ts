@@ -4,13 +4,29 @@ import { basename, dirname, join } from "node:path";
 import type * as Ort from "onnxruntime-web";
 import { InputError, messageOf, RunError } from "../core/errors.js";
 import { toStandardOperators } from "../graph/attention.js";
+import { buildGraph } from "../graph/builder.js";
 import type { Graph, ValueType } from "../graph/graph.js";
 import { serializeGraph } from "../graph/proto.js";
-import type { DType, Tensor } from "../tensor/tensor.js";
-import type { Backend, FileSession, Values } from "./backend.js";
+import type { DType, Floats, Tensor } from "../tensor/tensor.js";
+import {
+  type Backend,
+  type Feeds,
+  type FileSession,
+  floatsIn,
+  isResident,
+  type Placed,
+  type Resident,
+  type Values,
+} from "./backend.js";
+import { startProfile } from "./placement.js";
 
 /** What onnxruntime-node and onnxruntime-web have in common. */
 export type OrtModule = Pick<typeof Ort, "InferenceSession" | "Tensor" | "env">;
+
+export type Provider = "cpu" | "wasm" | "cuda" | "webgpu" | "coreml" | "dml";
+
+/** The binding has no working way to read a GPU buffer, or to fill one, but a session can copy either way. */
+const COPY = buildGraph((g) => g.output("y", g.input("x")));
 
 /** Each session has threads of its own, so only so many are kept. */
 const MAX_SESSIONS = 64;
@@ -46,27 +62,30 @@ function compilationOf(graph: Graph): Compilation {
 
 export class OnnxRuntimeBackend implements Backend {
   readonly name: string;
+  readonly fallbacks = new Set<string>();
   /** Least recently used first. */
   private readonly sessions = new Map<string, Ort.InferenceSession>();
 
   constructor(
     private readonly ort: OrtModule,
-    private readonly provider: "cpu" | "wasm",
+    private readonly provider: Provider,
   ) {
     this.name = `onnxruntime ${ort.env.versions.common} (${provider})`;
   }
 
-  async run(graph: Graph, feeds: Values): Promise<Values> {
-    const { key, bytes } = compilationOf(graph);
-    const session = this.sessions.get(key) ?? (await this.ort.InferenceSession.create(bytes, this.options()));
-    this.sessions.delete(key);
-    this.sessions.set(key, session);
-    if (this.sessions.size > MAX_SESSIONS) {
-      const [[oldestKey, oldest]] = this.sessions;
-      this.sessions.delete(oldestKey);
-      await oldest.release();
-    }
-    return this.execute(session, feeds);
+  async run(graph: Graph, feeds: Feeds): Promise<Values> {
+    return toValues(await this.runCompiled(graph, feeds, false));
+  }
+
+  /** Of all providers, the binding lets only WebGPU's results stay where they are. */
+  async keep(graph: Graph, feeds: Feeds): Promise<Record<string, Placed>> {
+    if (this.provider !== "webgpu") return (await this.run(graph, feeds)) as Record<string, Floats>;
+    const outputs = Object.entries(await this.runCompiled(graph, feeds, true));
+    return Object.fromEntries(outputs.map(([name, tensor]) => [name, this.resident(tensor)]));
+  }
+
+  async place(tensor: Floats): Promise<Placed> {
+    return this.provider === "webgpu" ? (await this.keep(COPY, { x: tensor })).y : tensor;
   }
 
   async openFile(path: string): Promise<FileSession> {
@@ -86,7 +105,7 @@ export class OnnxRuntimeBackend implements Backend {
     for (const input of session.inputMetadata) {
       if (input.isTensor) inputs.set(input.name, { dtype: input.type as DType, shape: input.shape });
     }
-    return { inputs, run: (feeds) => this.execute(session, feeds), close: () => session.release() };
+    return { inputs, run: (feeds) => this.execute(session, feeds).then(toValues), close: () => session.release() };
   }
 
   async close(): Promise<void> {
@@ -98,24 +117,71 @@ export class OnnxRuntimeBackend implements Backend {
     return { ...structuredClone(SESSION_OPTIONS), executionProviders: [this.provider] };
   }
 
-  private async execute(session: Ort.InferenceSession, feeds: Values): Promise<Values> {
+  private resident(tensor: Ort.Tensor): Placed {
+    if (tensor.location === "cpu") return floatsIn(toValues({ tensor }), "tensor");
+    const own: { -readonly [Key in keyof Resident]: Resident[Key] } = {
+      shape: tensor.dims,
+      handle: tensor,
+      read: async () => floatsIn(await this.run(COPY, { x: own }), "y"),
+      // The buffer goes when the collector takes the tensor.
+      free() {
+        own.handle = undefined;
+      },
+    };
+    return own;
+  }
+
+  private async runCompiled(graph: Graph, feeds: Feeds, keeps: boolean): Promise<Outputs> {
+    const { key: digest, bytes } = compilationOf(graph);
+    const key = `${digest} ${keeps}`;
+    const known = this.sessions.get(key);
+    const profile = known || this.provider === "cpu" || this.provider === "wasm" ? undefined : await startProfile();
+    let session = known;
+    try {
+      session ??= await this.ort.InferenceSession.create(bytes, {
+        ...this.options(),
+        ...(keeps && { preferredOutputLocation: "gpu-buffer" }),
+        ...(profile && { enableProfiling: true, profileFilePrefix: profile.prefix }),
+      });
+      this.sessions.delete(key);
+      this.sessions.set(key, session);
+      if (this.sessions.size > MAX_SESSIONS) {
+        const [[oldestKey, oldest]] = this.sessions;
+        this.sessions.delete(oldestKey);
+        await oldest.release();
+      }
+      return await this.execute(session, feeds);
+    } finally {
+      if (profile) session?.endProfiling();
+      for (const op of (await profile?.operatorsOnCpu()) ?? []) this.fallbacks.add(op);
+    }
+  }
+
+  private async execute(session: Ort.InferenceSession, feeds: Feeds): Promise<Outputs> {
     const inputs: Record<string, Ort.Tensor> = {};
     for (const name of session.inputNames) {
       const feed = feeds[name];
       if (!feed) throw new TypeError(`No value was given for the graph input ${name}`);
-      inputs[name] = new this.ort.Tensor(feed.dtype as Ort.Tensor.Type, feed.data, feed.shape);
+      inputs[name] = isResident(feed)
+        ? (feed.handle as Ort.Tensor)
+        : new this.ort.Tensor(feed.dtype as Ort.Tensor.Type, feed.data, feed.shape);
     }
     // The WASM engine never yields by itself, and a signal handler needs a turn of the event loop.
     if (this.provider === "wasm") await new Promise(setImmediate);
     try {
-      const outputs = Object.entries(await session.run(inputs));
-      return Object.fromEntries(
-        outputs.map(([name, { type, dims, data }]) => [name, { dtype: type, shape: dims, data } as Tensor]),
-      );
+      return await session.run(inputs);
     } catch (error) {
       throw new RunError(`ONNX Runtime failed: ${messageOf(error)}`, { cause: error });
     }
   }
+}
+
+type Outputs = Readonly<Record<string, Ort.Tensor>>;
+
+function toValues(outputs: Outputs): Values {
+  return Object.fromEntries(
+    Object.entries(outputs).map(([name, { type, dims, data }]) => [name, { dtype: type, shape: dims, data } as Tensor]),
+  );
 }
 
 /** The WASM engine has no file system, so it is handed the external data that lies beside a model. */

@@ -1,4 +1,4 @@
-import { type Backend, floatsIn } from "../backends/backend.js";
+import { type Backend, floatsIn, type Placed } from "../backends/backend.js";
 import { buildGraph } from "../graph/builder.js";
 import type { Graph } from "../graph/graph.js";
 import type { Floats } from "../tensor/tensor.js";
@@ -38,4 +38,9 @@ const ADD = buildGraph((g) => g.output("y", g.op("Add", [g.input("a"), g.input("
 
 export async function add(backend: Backend, a: Floats, b: Floats): Promise<Floats> {
   return floatsIn(await backend.run(ADD, { a, b }), "y");
+}
+
+/** The sum stays on the device. */
+export async function addPlaced(backend: Backend, a: Placed, b: Placed): Promise<Placed> {
+  return (await backend.keep(ADD, { a, b })).y;
 }

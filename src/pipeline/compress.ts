@@ -155,7 +155,7 @@ export async function runConfig(config: RunConfig, options: CompressOptions, hos
       device: backend.name,
       model: plan.model,
       ...results,
-      notes: plan.notes,
+      notes: [...plan.notes, ...fallbackNotes(backend)],
       warnings,
       seconds: (performance.now() - start) / 1000,
       memory: { expected_bytes: plan.memory_bytes, peak_bytes: await peakMemory() },
@@ -170,6 +170,12 @@ export async function runConfig(config: RunConfig, options: CompressOptions, hos
     await folder?.close();
     await backend.close();
   }
+}
+
+function fallbackNotes({ fallbacks }: Backend): string[] {
+  return fallbacks.size > 0
+    ? [`Some or all nodes of these operators ran on the CPU: ${[...fallbacks].sort().join(", ")}.`]
+    : [];
 }
 
 type Results = Pick<

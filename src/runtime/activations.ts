@@ -1,11 +1,14 @@
 import { mkdir, readFile, rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { bytesOf, type Floats, fromBytes, type Shape, type TensorSource } from "../tensor/tensor.js";
+import { fetched, type Placed, release } from "../backends/backend.js";
+import { bytesOf, elementCount, type Floats, fromBytes, type Shape, type TensorSource } from "../tensor/tensor.js";
 
-/** A tensor that is in memory or on disk. */
+/** A tensor that is in memory, on the device or on disk. */
 export interface Held {
   readonly shape: Shape;
   read(): Promise<Floats>;
+  /** For a graph: it is not fetched from the device. */
+  feed(): Promise<Placed>;
   free(): Promise<void>;
 }
 
@@ -29,24 +32,28 @@ export class ActivationStore {
     private readonly folder?: string,
   ) {}
 
-  async hold(tensor: Floats): Promise<Held> {
+  /** The store frees what it is given. */
+  async hold(tensor: Placed): Promise<Held> {
     const { shape } = tensor;
-    const size = tensor.data.byteLength;
+    const size = 4 * elementCount(shape);
     if (this.folder === undefined || this.used + size <= this.budgetBytes) {
       this.used += size;
       const free = async (): Promise<void> => {
         this.used -= size;
+        release(tensor);
       };
-      return { shape, read: async () => tensor, free };
+      return { shape, read: () => fetched(tensor), feed: async () => tensor, free };
     }
     await mkdir(this.folder, { recursive: true });
     const path = join(this.folder, `${this.files++}.f32`);
-    await writeFile(path, bytesOf(tensor));
+    await writeFile(path, bytesOf(await fetched(tensor)));
+    release(tensor);
     return spilled(path, shape);
   }
 }
 
 /** A function of its own, so that the closures do not keep the tensor alive. */
 function spilled(path: string, shape: Shape): Held {
-  return { shape, read: async () => fromBytes("float32", shape, await readFile(path)), free: () => rm(path) };
+  const read = async (): Promise<Floats> => fromBytes("float32", shape, await readFile(path));
+  return { shape, read, feed: read, free: () => rm(path) };
 }

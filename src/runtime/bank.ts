@@ -1,3 +1,4 @@
+import type { Placed } from "../backends/backend.js";
 import type { Floats, TensorSource } from "../tensor/tensor.js";
 import { type ActivationStore, type Held, heldSource } from "./activations.js";
 
@@ -12,12 +13,15 @@ export class Bank {
   }
 
   get(name: string): Promise<Floats> {
-    const held = this.held.get(name);
-    if (!held) throw new TypeError(`No tensor is held as ${name}`);
-    return held.read();
+    return this.find(name).read();
   }
 
-  async set(name: string, tensor: Floats): Promise<void> {
+  /** For a graph: it is not fetched from the device. */
+  feed(name: string): Promise<Placed> {
+    return this.find(name).feed();
+  }
+
+  async set(name: string, tensor: Placed): Promise<void> {
     await this.delete(name);
     this.held.set(name, await this.store.hold(tensor));
   }
@@ -37,5 +41,11 @@ export class Bank {
       const held = this.held.get(name);
       return held ? [[name, heldSource(held)]] : [];
     });
+  }
+
+  private find(name: string): Held {
+    const held = this.held.get(name);
+    if (!held) throw new TypeError(`No tensor is held as ${name}`);
+    return held;
   }
 }

@@ -1,4 +1,4 @@
-import { type Backend, floatsIn, type Values } from "../backends/backend.js";
+import { type Backend, fetched, floatsIn, type Placed, release, type Values } from "../backends/backend.js";
 import type { Monitor } from "../core/monitor.js";
 import type { Graph } from "../graph/graph.js";
 import { sliceGraph } from "../graph/slice.js";
@@ -36,6 +36,8 @@ const COSTLY = new Set(["Gemm", "MatMul", "Conv", "ConvTranspose"]);
  */
 export abstract class Flow<Batch> {
   private readonly held: Map<string, Held>[];
+  /** The present part's weights, on the device. */
+  private readonly placed = new Map<Tensor, Placed>();
 
   /** @param entry what the part calls the state; `hidden` is empty where there is none yet */
   constructor(
@@ -55,35 +57,57 @@ export abstract class Flow<Batch> {
   }
 
   /** Unless `keep` is off, the weights before `name` must stay as they are until the stream has advanced. */
-  async value(batch: number, { graph, weights }: Loaded, name: string, keep = true): Promise<Floats> {
+  async value(batch: number, part: Loaded, name: string, keep = true): Promise<Floats> {
     this.engine.signal?.throwIfAborted();
     const held = this.held[batch];
     const known = held.get(name);
     if (known) return known.read();
 
-    const slice = sliceFor(graph, [...held.keys()], name);
-    const feeds: Record<string, Tensor> = { ...weights, ...(await this.given(this.batches[batch], slice.inputs)) };
-    for (const [input, value] of held) if (slice.inputs.has(input)) feeds[input] = await value.read();
-    const result = floatsIn(feeds[name] ? feeds : await this.engine.backend.run(slice, feeds), name);
+    const slice = sliceFor(part.graph, [...held.keys()], name);
+    if (slice.nodes.length === 0)
+      return floatsIn({ ...part.weights, ...(await this.given(this.batches[batch], slice.inputs)) }, name);
+    const result = await this.compute(batch, part, name);
+    const values = await fetched(result);
     if (keep && slice.nodes.some(({ op }) => COSTLY.has(op)))
       held.set(name, await this.engine.activations.hold(result));
-    return result;
+    else release(result);
+    return values;
+  }
+
+  private async compute(batch: number, { graph, weights }: Loaded, name: string): Promise<Placed> {
+    const { backend, signal } = this.engine;
+    signal?.throwIfAborted();
+    const held = this.held[batch];
+    const slice = sliceFor(graph, [...held.keys()], name);
+    const feeds: Record<string, Tensor | Placed> = { ...(await this.given(this.batches[batch], slice.inputs)) };
+    for (const input of slice.inputs.keys()) {
+      const [weight, value] = [weights[input], held.get(input)];
+      if (weight?.dtype === "float32" && !this.placed.has(weight)) this.placed.set(weight, await backend.place(weight));
+      feeds[input] ??= value ? await value.feed() : (this.placed.get(weight) ?? weight);
+    }
+    return (await backend.keep(slice, feeds))[name];
+  }
+
+  private dropWeights(): void {
+    for (const weight of this.placed.values()) release(weight);
+    this.placed.clear();
   }
 
   /** Makes the part's value `output` the state, which the next part calls `entry`. */
   protected async moveTo(part: Loaded, output: string, entry: string): Promise<void> {
     for (const [batch, held] of this.held.entries()) {
-      const state =
-        held.get(output) ?? (await this.engine.activations.hold(await this.value(batch, part, output, false)));
+      const state = held.get(output) ?? (await this.engine.activations.hold(await this.compute(batch, part, output)));
       this.held[batch] = new Map([[entry, state]]);
       for (const value of held.values()) if (value !== state) await value.free();
     }
     this.entry = entry;
+    this.dropWeights();
   }
 
   /** Moves to where another stream over the same batches is. */
   async follow(other: Flow<Batch>): Promise<void> {
     this.entry = other.entry;
+    this.dropWeights();
     for (const [batch, held] of this.held.entries()) {
       for (const value of held.values()) await value.free();
       this.held[batch] = new Map([[this.entry, await this.engine.activations.hold(await other.hidden(batch).read())]]);
@@ -91,6 +115,7 @@ export abstract class Flow<Batch> {
   }
 
   async free(): Promise<void> {
+    this.dropWeights();
     for (const held of this.held.splice(0)) for (const value of held.values()) await value.free();
   }
 }

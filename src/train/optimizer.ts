@@ -1,4 +1,4 @@
-import { type Backend, floatsIn } from "../backends/backend.js";
+import { type Backend, floatsIn, type Placed } from "../backends/backend.js";
 import { gradientOf } from "../graph/autodiff.js";
 import { buildGraph, type GraphBuilder } from "../graph/builder.js";
 import type { Graph } from "../graph/graph.js";
@@ -86,7 +86,7 @@ export class Optimizer {
     let sum = 0;
     for (const { bank, parameters } of this.groups) {
       for (const { name } of parameters) {
-        const x = await bank.get(gradientOf(name));
+        const x = await bank.feed(gradientOf(name));
         sum += floatsIn(await this.backend.run(SQUARED_NORM, { x }), "sum").data[0];
       }
     }
@@ -100,14 +100,14 @@ export class Optimizer {
     for (const { bank, parameters } of this.groups) {
       for (const parameter of parameters) {
         const { graph, factors } = this.ruleFor(parameter, step, share);
-        const gradient = await bank.get(gradientOf(parameter.name));
+        const gradient = await bank.feed(gradientOf(parameter.name));
         const [keys, names] = [["value", ...this.slots], this.stateOf(parameter)];
-        const feeds: Record<string, Floats> = { ...factors, scale, gradient };
+        const feeds: Record<string, Placed> = { ...factors, scale, gradient };
         for (const [i, key] of keys.entries()) {
-          feeds[key] = bank.has(names[i]) ? await bank.get(names[i]) : floats(gradient.shape);
+          feeds[key] = bank.has(names[i]) ? await bank.feed(names[i]) : floats(gradient.shape);
         }
-        const results = await this.backend.run(graph, feeds);
-        for (const [i, key] of keys.entries()) await bank.set(names[i], floatsIn(results, `next/${key}`));
+        const results = await this.backend.keep(graph, feeds);
+        for (const [i, key] of keys.entries()) await bank.set(names[i], results[`next/${key}`]);
         await bank.delete(gradientOf(parameter.name));
       }
     }

@@ -1,15 +1,15 @@
-import { floatsIn, type Values } from "../backends/backend.js";
+import { type Feeds, fetched, floatsIn, release, type Values } from "../backends/backend.js";
 import { differentiate, gradientOf } from "../graph/autodiff.js";
 import { buildGraph, type GraphBuilder } from "../graph/builder.js";
 import type { Graph } from "../graph/graph.js";
 import { sliceGraph } from "../graph/slice.js";
-import { add } from "../linalg/multiply.js";
+import { addPlaced } from "../linalg/multiply.js";
 import type { Part } from "../model/part.js";
 import { HIDDEN, OUTPUT, type SubBlock } from "../model/sub-block.js";
 import type { Weight } from "../model/weight.js";
 import { Bank } from "../runtime/bank.js";
 import type { Engine } from "../runtime/flow.js";
-import type { Floats, Tensor } from "../tensor/tensor.js";
+import type { Floats } from "../tensor/tensor.js";
 import { frozenWeight, type Learned, learnedWeight, type Parameter } from "./learned.js";
 import { LOSS } from "./losses.js";
 
@@ -63,7 +63,8 @@ export class Unit<P extends Part = SubBlock> {
     const unit = new Unit(engine, parts, options);
     for (const learned of unit.learned.values()) {
       const { values, parameters } = await learned.start();
-      for (const [name, tensor] of Object.entries(values)) await unit.bank.set(name, tensor);
+      for (const [name, tensor] of Object.entries(values))
+        await unit.bank.set(name, await engine.backend.place(tensor));
       unit.parameters.push(...parameters);
     }
     return unit;
@@ -82,7 +83,7 @@ export class Unit<P extends Part = SubBlock> {
   /** The output, or the loss. */
   async forward(feeds: Values): Promise<Floats> {
     const graph = this.derive("forward", () => sliceGraph(this.graph, [], [this.end()]));
-    return floatsIn(await this.run(graph, feeds), this.end());
+    return floatsIn(await this.engine.backend.run(graph, await this.feedsFor(graph, feeds)), this.end());
   }
 
   /**
@@ -95,15 +96,20 @@ export class Unit<P extends Part = SubBlock> {
     const graph = this.derive(`backward ${toInput}`, () =>
       differentiate(this.graph, this.end(), toInput ? [...names, HIDDEN] : names, keep),
     );
-    const results = await this.run(graph, { ...feeds, [gradientOf(this.end())]: seed });
+    const { backend } = this.engine;
+    const results = await backend.keep(graph, await this.feedsFor(graph, { ...feeds, [gradientOf(this.end())]: seed }));
     for (const name of names.map(gradientOf)) {
-      const gradient = floatsIn(results, name);
-      const sum = this.bank.has(name) ? await add(this.engine.backend, await this.bank.get(name), gradient) : gradient;
-      await this.bank.set(name, sum);
+      const isFirst = !this.bank.has(name);
+      await this.bank.set(
+        name,
+        isFirst ? results[name] : await addPlaced(backend, await this.bank.feed(name), results[name]),
+      );
+      if (!isFirst) release(results[name]);
     }
+    const take = (name: string): Promise<Floats> => fetched(results[name]).finally(() => release(results[name]));
     return {
-      loss: keep.length > 0 ? floatsIn(results, LOSS).data[0] : 0,
-      input: toInput ? floatsIn(results, gradientOf(HIDDEN)) : undefined,
+      loss: keep.length > 0 ? (await take(LOSS)).data[0] : 0,
+      input: toInput ? await take(gradientOf(HIDDEN)) : undefined,
     };
   }
 
@@ -127,10 +133,10 @@ export class Unit<P extends Part = SubBlock> {
     return graph;
   }
 
-  private async run(graph: Graph, feeds: Values): Promise<Values> {
+  private async feedsFor(graph: Graph, given: Values): Promise<Feeds> {
     this.engine.signal?.throwIfAborted();
-    const all: Record<string, Tensor> = { ...feeds };
-    for (const name of graph.inputs.keys()) all[name] ??= await this.bank.get(name);
-    return this.engine.backend.run(graph, all);
+    const all: Record<string, Feeds[string]> = { ...given };
+    for (const name of graph.inputs.keys()) all[name] ??= await this.bank.feed(name);
+    return all;
   }
 }

@@ -1,7 +1,11 @@
-/** Cases for the gradients of the operators that imported networks have. */
-import type { GraphBuilder } from "../../src/graph/builder.js";
-import type { Attributes } from "../../src/graph/graph.js";
+/** A few small graphs for each operator that has a gradient. */
+import type { Backend } from "../../src/backends/backend.js";
+import { rotary, selfAttention } from "../../src/graph/attention.js";
+import { buildGraph, type GraphBuilder } from "../../src/graph/builder.js";
+import type { Attributes, Graph } from "../../src/graph/graph.js";
+import { causalConvolution, selectiveScan } from "../../src/graph/state-space.js";
 import { floats, int64s } from "../../src/tensor/tensor.js";
+import { randomFloats } from "./tiny.js";
 
 export interface Case {
   shapes: number[][];
@@ -33,7 +37,7 @@ const MATRIX = [3, 4];
 const IMAGE = [2, 2, 3, 4];
 const UNARY = "Abs Tanh Erf Gelu Softplus Relu LeakyRelu Elu HardSigmoid HardSwish Dropout Flatten".split(" ");
 
-export const NETWORK_CASES: Record<string, Case[]> = {
+const NETWORK_CASES: Record<string, Case[]> = {
   ...Object.fromEntries(UNARY.map((name) => [name, [op(name, [MATRIX])]])),
   Reciprocal: [op("Reciprocal", [MATRIX], {}, true)],
   Cast: [op("Cast", [MATRIX], { to: 1 })],
@@ -106,3 +110,118 @@ export const NETWORK_CASES: Record<string, Case[]> = {
   GlobalAveragePool: [op("GlobalAveragePool", [IMAGE])],
   GlobalMaxPool: [op("GlobalMaxPool", [IMAGE])],
 };
+
+export const POSITIONS = int64s([2, 3], [0, 1, 2, 0, 1, 2]);
+export const ROPE = { frequencies: [1, 0.3], scale: 1.1 };
+export const positions = (g: GraphBuilder) => g.input("positions", { dtype: "int64", shape: ["sequences", "length"] });
+
+const withAxes = (name: string, axes: number[], keepdims: number): Case => ({
+  shapes: [[2, 3, 4]],
+  build: (g, [x]) => g.op(name, [x, g.int(axes)], { keepdims }),
+});
+const attention = (heads: number, kvHeads: number, window?: number): Case => ({
+  shapes: [heads, kvHeads, kvHeads].map((count) => [6, 4 * count]),
+  build: (g, x) => selfAttention(g, [...x, positions(g)], { heads, kvHeads, headDim: 4, window }),
+});
+
+const BROADCASTS = [
+  [MATRIX, MATRIX],
+  [MATRIX, [4]],
+  [
+    [3, 1],
+    [2, 1, 4],
+  ],
+  [[], MATRIX],
+];
+export const CASES: Record<string, Case[]> = {
+  ...Object.fromEntries(["Identity", "Neg", "Exp", "Sigmoid"].map((name) => [name, [op(name, [MATRIX])]])),
+  ...Object.fromEntries(["Log", "Sqrt"].map((name) => [name, [op(name, [MATRIX], {}, true)]])),
+  ...Object.fromEntries(
+    ["Add", "Sub", "Mul", "Div", "Max", "Min"].map((name) => [
+      name,
+      BROADCASTS.map((shapes) => op(name, shapes, {}, name === "Div")),
+    ]),
+  ),
+  ...Object.fromEntries(
+    ["ReduceSum", "ReduceMean"].map((name) => [
+      name,
+      [withAxes(name, [1], 1), withAxes(name, [0, -1], 0), op(name, [MATRIX], { keepdims: 0 })],
+    ]),
+  ),
+  ...Object.fromEntries(
+    ["Softmax", "LogSoftmax"].map((name) => [name, [op(name, [MATRIX]), op(name, [MATRIX], { axis: 0 })]]),
+  ),
+  Reshape: [{ shapes: [MATRIX], build: (g, [x]) => g.op("Reshape", [x, g.int([-1, 2])]) }],
+  ...NETWORK_CASES,
+  Transpose: [op("Transpose", [[2, 3, 4]], { perm: [1, 2, 0] })],
+  GatherElements: [
+    {
+      shapes: [MATRIX],
+      build: (g, [x]) => g.op("GatherElements", [x, g.constant(int64s([3, 2], [0, 0, 3, 1, 2, 2]))], { axis: 1 }),
+    },
+  ],
+  Gemm: [
+    op("Gemm", [MATRIX, [4, 2]]),
+    op("Gemm", [MATRIX, [2, 4], [2]], { transB: 1 }),
+    op("Gemm", [MATRIX, [3, 2], [4, 1]], { transA: 1, alpha: { float: 0.5 }, beta: { float: 2 } }),
+    op("Gemm", [MATRIX, [2, 3], [4, 2]], { transA: 1, transB: 1 }),
+  ],
+  RMSNormalization: [
+    op("RMSNormalization", [MATRIX, [4]], { epsilon: { float: 0.1 } }),
+    op("RMSNormalization", [[2, 3, 4], MATRIX], { axis: 1 }),
+  ],
+  "mtcli.Rotary": [
+    { shapes: [[6, 8]], build: (g, [x]) => rotary(g, x, positions(g), 2, ROPE) },
+    { shapes: [[6, 12]], build: (g, [x]) => rotary(g, x, positions(g), 2, { ...ROPE, partial: true }) },
+  ],
+  "mtcli.SelfAttention": [
+    attention(2, 2),
+    attention(4, 2),
+    attention(3, 1, 2),
+    {
+      shapes: [[6, 16], [6, 8], [6, 8], [4]],
+      build: (g, [q, k, v, sinks]) =>
+        selfAttention(g, [q, k, v, positions(g), sinks], { heads: 4, kvHeads: 2, headDim: 4, window: 2 }),
+    },
+  ],
+  "mtcli.CausalConvolution": [
+    {
+      shapes: [
+        [6, 2],
+        [2, 1, 3],
+      ],
+      build: (g, [x, taps]) => causalConvolution(g, x, taps, positions(g), 3),
+    },
+  ],
+  "mtcli.SelectiveScan": [
+    {
+      shapes: [
+        [6, 8],
+        [6, 4],
+        [6, 6],
+        [6, 6],
+      ],
+      build: (g, x) => selectiveScan(g, [...x, positions(g)], { heads: 4, headDim: 2, groups: 2, stateSize: 3 }),
+    },
+  ],
+};
+
+export function graphOf({ shapes, build }: Case): Graph {
+  return buildGraph((g) => {
+    const inputs = shapes.map((shape, i) => g.input(`x${i}`, { dtype: "float32", shape }));
+    g.output("output", build(g, inputs));
+  });
+}
+
+export function inputsOf({ shapes, positive }: Case) {
+  const tensors = shapes.map((shape, i) => randomFloats(shape, i + 1));
+  if (positive) for (const { data } of tensors) data.set(data.map((value) => 0.5 + Math.abs(value)));
+  return Object.fromEntries(tensors.map((tensor, i) => [`x${i}`, tensor]));
+}
+
+/** With the shape of its result, as an imported graph has that from its trial run. */
+export async function measuredGraph(backend: Backend, own: Case) {
+  const graph = graphOf(own);
+  const { shape } = (await backend.run(graph, { ...inputsOf(own), positions: POSITIONS })).output;
+  return { graph: { ...graph, shapes: new Map([[graph.nodes.slice(-2)[0].outputs[0], shape]]) }, shape };
+}

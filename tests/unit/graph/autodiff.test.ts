@@ -1,124 +1,29 @@
 import { afterAll, describe, expect, it } from "vitest";
 import { floatsIn, type Values } from "../../../src/backends/backend.js";
 import { openBackend } from "../../../src/backends/device.js";
-import { rotary, selfAttention } from "../../../src/graph/attention.js";
 import { differentiate, gradientOf } from "../../../src/graph/autodiff.js";
-import { buildGraph, type GraphBuilder } from "../../../src/graph/builder.js";
+import type { GraphBuilder } from "../../../src/graph/builder.js";
 import { GRADIENT_RULES } from "../../../src/graph/gradient-rules.js";
 import type { Graph } from "../../../src/graph/graph.js";
-import { causalConvolution, selectiveScan } from "../../../src/graph/state-space.js";
 import { makeSubBlock, type SubBlockSpec } from "../../../src/model/sub-block.js";
 import { placeholder } from "../../../src/model/weight.js";
 import { type Floats, floats, int64s } from "../../../src/tensor/tensor.js";
 import { BLOCK_LOSSES, blockLoss, summedCrossEntropy, summedKl } from "../../../src/train/losses.js";
-import { type Case, NETWORK_CASES, op } from "../../support/gradient-cases.js";
+import {
+  CASES,
+  type Case,
+  graphOf,
+  inputsOf,
+  measuredGraph,
+  op,
+  POSITIONS,
+  positions,
+  ROPE,
+} from "../../support/gradient-cases.js";
 import { randomFloats } from "../../support/tiny.js";
 
 const backend = await openBackend();
 afterAll(() => backend.close());
-
-const POSITIONS = int64s([2, 3], [0, 1, 2, 0, 1, 2]);
-const ROPE = { frequencies: [1, 0.3], scale: 1.1 };
-const positions = (g: GraphBuilder) => g.input("positions", { dtype: "int64", shape: ["sequences", "length"] });
-
-const withAxes = (name: string, axes: number[], keepdims: number): Case => ({
-  shapes: [[2, 3, 4]],
-  build: (g, [x]) => g.op(name, [x, g.int(axes)], { keepdims }),
-});
-const attention = (heads: number, kvHeads: number, window?: number): Case => ({
-  shapes: [heads, kvHeads, kvHeads].map((count) => [6, 4 * count]),
-  build: (g, x) => selfAttention(g, [...x, positions(g)], { heads, kvHeads, headDim: 4, window }),
-});
-
-const MATRIX = [3, 4];
-const BROADCASTS = [
-  [MATRIX, MATRIX],
-  [MATRIX, [4]],
-  [
-    [3, 1],
-    [2, 1, 4],
-  ],
-  [[], MATRIX],
-];
-const CASES: Record<string, Case[]> = {
-  ...Object.fromEntries(["Identity", "Neg", "Exp", "Sigmoid"].map((name) => [name, [op(name, [MATRIX])]])),
-  ...Object.fromEntries(["Log", "Sqrt"].map((name) => [name, [op(name, [MATRIX], {}, true)]])),
-  ...Object.fromEntries(
-    ["Add", "Sub", "Mul", "Div", "Max", "Min"].map((name) => [
-      name,
-      BROADCASTS.map((shapes) => op(name, shapes, {}, name === "Div")),
-    ]),
-  ),
-  ...Object.fromEntries(
-    ["ReduceSum", "ReduceMean"].map((name) => [
-      name,
-      [withAxes(name, [1], 1), withAxes(name, [0, -1], 0), op(name, [MATRIX], { keepdims: 0 })],
-    ]),
-  ),
-  ...Object.fromEntries(
-    ["Softmax", "LogSoftmax"].map((name) => [name, [op(name, [MATRIX]), op(name, [MATRIX], { axis: 0 })]]),
-  ),
-  Reshape: [{ shapes: [MATRIX], build: (g, [x]) => g.op("Reshape", [x, g.int([-1, 2])]) }],
-  ...NETWORK_CASES,
-  Transpose: [op("Transpose", [[2, 3, 4]], { perm: [1, 2, 0] })],
-  GatherElements: [
-    {
-      shapes: [MATRIX],
-      build: (g, [x]) => g.op("GatherElements", [x, g.constant(int64s([3, 2], [0, 0, 3, 1, 2, 2]))], { axis: 1 }),
-    },
-  ],
-  Gemm: [
-    op("Gemm", [MATRIX, [4, 2]]),
-    op("Gemm", [MATRIX, [2, 4], [2]], { transB: 1 }),
-    op("Gemm", [MATRIX, [3, 2], [4, 1]], { transA: 1, alpha: { float: 0.5 }, beta: { float: 2 } }),
-    op("Gemm", [MATRIX, [2, 3], [4, 2]], { transA: 1, transB: 1 }),
-  ],
-  RMSNormalization: [
-    op("RMSNormalization", [MATRIX, [4]], { epsilon: { float: 0.1 } }),
-    op("RMSNormalization", [[2, 3, 4], MATRIX], { axis: 1 }),
-  ],
-  "mtcli.Rotary": [
-    { shapes: [[6, 8]], build: (g, [x]) => rotary(g, x, positions(g), 2, ROPE) },
-    { shapes: [[6, 12]], build: (g, [x]) => rotary(g, x, positions(g), 2, { ...ROPE, partial: true }) },
-  ],
-  "mtcli.SelfAttention": [
-    attention(2, 2),
-    attention(4, 2),
-    attention(3, 1, 2),
-    {
-      shapes: [[6, 16], [6, 8], [6, 8], [4]],
-      build: (g, [q, k, v, sinks]) =>
-        selfAttention(g, [q, k, v, positions(g), sinks], { heads: 4, kvHeads: 2, headDim: 4, window: 2 }),
-    },
-  ],
-  "mtcli.CausalConvolution": [
-    {
-      shapes: [
-        [6, 2],
-        [2, 1, 3],
-      ],
-      build: (g, [x, taps]) => causalConvolution(g, x, taps, positions(g), 3),
-    },
-  ],
-  "mtcli.SelectiveScan": [
-    {
-      shapes: [
-        [6, 8],
-        [6, 4],
-        [6, 6],
-        [6, 6],
-      ],
-      build: (g, x) => selectiveScan(g, [...x, positions(g)], { heads: 4, headDim: 2, groups: 2, stateSize: 3 }),
-    },
-  ],
-};
-
-function graphOf({ shapes, build }: Case): Graph {
-  return buildGraph((g) => {
-    const inputs = shapes.map((shape, i) => g.input(`x${i}`, { dtype: "float32", shape }));
-    g.output("output", build(g, inputs));
-  });
-}
 
 /** Compares the gradient of Σ seed × output, for every value of every input, with central differences. */
 async function expectFiniteDifferences(graph: Graph, inputs: Record<string, Floats>, others: Values = {}) {
@@ -150,12 +55,6 @@ async function expectFiniteDifferences(graph: Graph, inputs: Record<string, Floa
   }
 }
 
-function inputsOf({ shapes, positive }: Case) {
-  const tensors = shapes.map((shape, i) => randomFloats(shape, i + 1));
-  if (positive) for (const { data } of tensors) data.set(data.map((value) => 0.5 + Math.abs(value)));
-  return Object.fromEntries(tensors.map((tensor, i) => [`x${i}`, tensor]));
-}
-
 describe("gradients equal finite differences", () => {
   it("has a case for every rule", () => {
     expect([...Object.keys(CASES), "Round", "QuantizeLinear", "DequantizeLinear"].sort()).toEqual(
@@ -164,13 +63,7 @@ describe("gradients equal finite differences", () => {
   });
 
   it.each(Object.entries(CASES))("of %s", async (_, cases) => {
-    for (const own of cases) {
-      const [graph, inputs] = [graphOf(own), inputsOf(own)];
-      // As an imported graph has them from its trial run.
-      const [{ outputs }] = graph.nodes.slice(-2);
-      const { output } = await backend.run(graph, { ...inputs, positions: POSITIONS });
-      await expectFiniteDifferences({ ...graph, shapes: new Map([[outputs[0], output.shape]]) }, inputs);
-    }
+    for (const own of cases) await expectFiniteDifferences((await measuredGraph(backend, own)).graph, inputsOf(own));
   });
 
   const normed = { hiddenSize: 6, normEpsilon: 1e-5 };
