@@ -110,7 +110,7 @@ describe("input", () => {
   test("a run checks its export from the disk, and another starts from it", async () => {
     const config = { ...(await prepareRun(scratch())), modes: [], fidelity: { max_new_tokens: 4 } };
     const report = await compress({ ...config, export: ["gguf"] });
-    expect(report.fidelity?.gguf.kl.mean).toBeLessThan(1e-6);
+    expect(report.fidelity?.gguf.overall.kl.mean).toBeLessThan(1e-6);
     const [model, output] = [join(config.output, "gguf", "model.gguf"), scratch()];
     await compress({ ...config, model, output, fidelity: null });
     expect(largestGap(await logitsOf(join(output, "hf")), await logitsOf(config.model))).toBeLessThan(1e-5);
