@@ -1,10 +1,9 @@
 /** Decides, for every format alike, how a model's shapes are written. */
-import { isDeepStrictEqual } from "node:util";
 import { formatCount } from "../core/units.js";
 import { type LanguageModel, layerPrefix } from "../model/language-model.js";
 import { sizeOf } from "../model/model.js";
 import type { ExportOptions, Layout } from "./exporter.js";
-import { architectureOf, isStock, largestShape, requireDescribable } from "./hf/config.js";
+import { familyOfModel, isStock, keepsShapes, largestShape, requireDescribable, specsOf } from "./hf/config.js";
 import { padModel } from "./padding/model.js";
 
 export interface Arrangement {
@@ -31,13 +30,16 @@ export function layoutNotes(
   const subject = `The ${format} export`;
   if (layout === "block_configs")
     return [`${subject} has block_configs, as no plain config fits its shapes. ${advice}`];
-  const { family, config } = model.origin;
+  const family = familyOfModel(model).modelType;
   if (layout === "stock") {
-    const specs = model.blocks.map(({ parts }) => parts.map(({ spec }) => spec));
-    if (isDeepStrictEqual(specs, architectureOf(model, config).layers)) return [];
+    if (family === model.origin.family && keepsShapes(model)) return [];
     return [`${subject} is a stock ${family} with the new sizes, so it needs no custom code.`];
   }
-  const { heads, kvHeads, width } = largestShape(model);
+  const { heads, kvHeads } = largestShape(model);
+  const width = Math.max(
+    0,
+    ...specsOf(model).flatMap((specs) => specs.map((spec) => ("width" in spec ? spec.width : 0))),
+  );
   const [before, after] = [given, model].map((each) => formatCount(sizeOf(each).parameters));
   return [
     `${subject} is padded with zeros to a stock ${family} (${heads} heads, ${kvHeads} KV heads, FFN ${width}). ` +

@@ -22,6 +22,8 @@ export interface Origin {
   /** The GGUF file, for a model that came from one. `folder` then holds the config and tokenizer derived from it. */
   readonly file?: string;
   readonly config: JsonObject;
+  /** The Python files in `folder` that define its class, where transformers has none. */
+  readonly code?: readonly string[];
   /** The `model_type`. */
   readonly family: string;
   readonly contextLength: number;

@@ -5,15 +5,17 @@ import type { Monitor } from "../core/monitor.js";
 import { outlineHfModel, readFormats, readHfConfig, readHfModel } from "../formats/hf/read.js";
 import { hasWeights } from "../formats/hf/shards.js";
 import { type Location, locate, networkFile } from "../formats/locate.js";
-import { isTied, kvValuesPerToken, type LanguageModel, linearRoles, partOf } from "../model/language-model.js";
+import { isTied, kvValuesPerToken, type LanguageModel } from "../model/language-model.js";
 import { sizeOf, weightsOf } from "../model/model.js";
-import type { AttentionSpec, Role } from "../model/sub-block.js";
+import { type Role, roleOf, type SubBlockSpec } from "../model/sub-block.js";
+import { CHOICE_BIAS } from "../model/sub-blocks/moe.js";
 import { describeEncoding } from "../model/weight.js";
 import type { Inspection, PartSummary } from "../report/types.js";
 import { elementCount } from "../tensor/tensor.js";
 
 /** From the tensors' headers where there are any, and otherwise from the config alone. */
 async function outline(location: Location): Promise<{ model: LanguageModel; unsupported: string | null }> {
+  if (location.format === "gguf") return { model: location.model, unsupported: null };
   const described = await readHfConfig(location.folder, location.format === "config" ? location.file : undefined);
   try {
     const complete = location.format === "hf" && (await hasWeights(location.folder));
@@ -34,8 +36,21 @@ function grouped(descriptions: readonly string[]): PartSummary[] {
   }));
 }
 
-function describeAttention({ heads, kvHeads, headDim, window }: AttentionSpec): string {
-  return `${heads} heads of ${headDim}, ${kvHeads} KV heads${window ? `, window ${window}` : ""}`;
+function describeSpec(spec: SubBlockSpec | undefined): string {
+  switch (spec?.kind) {
+    case "attention":
+      return `${spec.heads} heads of ${spec.headDim}, ${spec.kvHeads} KV heads${spec.window ? `, window ${spec.window}` : ""}`;
+    case "mamba":
+      return `Mamba-2, ${spec.heads} heads of ${spec.headDim}, state ${spec.stateSize}`;
+    case "ffn":
+      return `${spec.width} wide`;
+    case "moe": {
+      const shared = spec.sharedWidth ? `, a shared one ${spec.sharedWidth} wide` : "";
+      return `${spec.experts} experts ${spec.width} wide, ${spec.perToken} for each token${shared}`;
+    }
+    default:
+      return spec?.kind ?? "none";
+  }
 }
 
 /** With its external data. */
@@ -56,16 +71,16 @@ export async function inspect(path: string, monitor: Monitor = {}): Promise<Insp
   for (const { encoding, shape } of location.format === "onnx" ? [] : weightsOf(model).values()) {
     encodings[describeEncoding(encoding)] = (encodings[describeEncoding(encoding)] ?? 0) + elementCount(shape);
   }
-  const attention = model.blocks.map((block) => partOf(block, "attention")?.spec);
-  const ffn = model.blocks.map((block) => partOf(block, "ffn")?.spec);
-  const absent = (layer: number, role: Role): string =>
-    linearRoles(model.blocks[layer]).includes(role) ? "linear" : "none";
+  const inRole = (role: Role): PartSummary[] =>
+    grouped(model.blocks.map(({ parts }) => describeSpec(parts.find(({ spec }) => roleOf(spec) === role)?.spec)));
+  // transformers does not count these among the parameters.
+  const buffers = [...weightsOf(model)].filter(([name]) => name.endsWith(CHOICE_BIAS));
   const size = sizeOf(model);
   return {
     path,
     format: location.format,
     family: model.origin.family,
-    parameters: size.parameters,
+    parameters: size.parameters - buffers.reduce((sum, [, { shape }]) => sum + elementCount(shape), 0),
     weight_bytes: location.format === "onnx" ? await onnxBytes(location.file) : size.weight_bytes,
     encodings,
     layers: model.blocks.length,
@@ -73,8 +88,8 @@ export async function inspect(path: string, monitor: Monitor = {}): Promise<Insp
     vocab_size: model.head.spec.vocabSize,
     context_length: model.origin.contextLength,
     tied_embeddings: isTied(model),
-    attention: grouped(attention.map((spec, layer) => (spec ? describeAttention(spec) : absent(layer, "attention")))),
-    ffn: grouped(ffn.map((spec, layer) => (spec ? `${spec.width} wide` : absent(layer, "ffn")))),
+    attention: inRole("attention"),
+    ffn: inRole("ffn"),
     kv_cache_bytes_per_token: 2 * kvValuesPerToken(model),
     history: model.history.map(({ mode, config }) => ({ mode, config })),
     unsupported,

@@ -13,11 +13,13 @@ const nameOf = (spec: SubBlock["spec"]): string => (spec.kind === "linear" ? `li
 
 function shapeOf(block: Block): LayerShape {
   const attention = partOf(block, "attention")?.spec;
+  const moe = partOf(block, "moe");
   const weights = block.parts.flatMap((part) => Object.values(part.weights));
   return {
     heads: attention?.heads ?? 0,
     kv_heads: attention?.kvHeads ?? 0,
-    ffn_width: partOf(block, "ffn")?.spec.width ?? 0,
+    ffn_width: (partOf(block, "ffn") ?? moe)?.spec.width ?? 0,
+    ...(moe && { experts: moe.spec.experts }),
     parts: block.parts.map(({ spec }) => nameOf(spec)),
     formats: Object.fromEntries(block.parts.map((part) => [nameOf(part.spec), formatOf(part)])),
     weight_bytes: weights.reduce((sum, weight) => sum + weightBytes(weight), 0),

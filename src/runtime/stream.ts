@@ -1,9 +1,9 @@
-import type { Values } from "../backends/backend.js";
+import { floatsIn, type Values } from "../backends/backend.js";
 import type { Batch } from "../data/batches.js";
 import type { Graph } from "../graph/graph.js";
 import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../model/sub-block.js";
 import type { Weight } from "../model/weight.js";
-import { int64s, type Tensor } from "../tensor/tensor.js";
+import { type Floats, int64s, type Tensor } from "../tensor/tensor.js";
 import type { Held } from "./activations.js";
 import { type Engine, Flow, type Loaded, type StreamSource } from "./flow.js";
 import { embed, loadWeights } from "./weight-cache.js";
@@ -42,6 +42,16 @@ export class Stream extends Flow<Batch> {
 
   protected async given(batch: Batch, wanted: Graph["inputs"]): Promise<Values> {
     return wanted.has(POSITIONS) ? { [POSITIONS]: positionsOf(batch) } : {};
+  }
+
+  /** The output of any sub-block here. It uses no inner value that is kept, and keeps none. */
+  async fresh(batch: number, { graph, weights }: Loaded): Promise<Floats> {
+    const feeds = {
+      ...weights,
+      [HIDDEN]: await this.hidden(batch).read(),
+      [POSITIONS]: positionsOf(this.batches[batch]),
+    };
+    return floatsIn(await this.engine.backend.run(graph, feeds), OUTPUT);
   }
 
   /** Moves on to the output of this sub-block. */

@@ -2,6 +2,7 @@ import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { outlineHfModel, readHfConfig } from "../../src/formats/hf/read.js";
 import { writeShards } from "../../src/formats/hf/shards.js";
+import { asStored, fileName } from "../../src/formats/hf/storage.js";
 import { weightsOf } from "../../src/model/model.js";
 import { floatDTypeOf } from "../../src/model/weight.js";
 import { narrow } from "../../src/tensor/float-formats.js";
@@ -48,13 +49,16 @@ export async function writeTinyModel(folder: string, { config, seed = 0, edit, s
   writeTinyTokenizer(folder);
   const model = await outlineHfModel(await readHfConfig(folder), () => undefined);
   const tensors: Record<string, Floats> = {};
-  for (const [index, [name, { shape }]] of [...weightsOf(model)].entries()) {
-    tensors[name] = randomFloats([...shape], 1000 * seed + index, shape.length === 2 ? shape[1] ** -0.5 : 0.1);
-    if (name.endsWith("norm.weight")) tensors[name].data.set(tensors[name].data.map((value) => 1 + value));
+  for (const [index, [name, { shape }]] of [...weightsOf(asStored(model))].entries()) {
+    const inputs = name.endsWith("conv1d.weight") ? shape[2] : shape[1];
+    const size = shape.length > 1 && !name.endsWith("_bias") ? inputs ** -0.5 : 0.1;
+    tensors[name] = randomFloats([...shape], 1000 * seed + index, size);
+    if (name.endsWith("norm.weight") && !model.head.spec.normOffset)
+      tensors[name].data.set(tensors[name].data.map((value) => 1 + value));
   }
   edit?.(tensors);
   const groups = Object.entries(tensors).map(([name, tensor]): [string, TensorSource][] => [
-    [name, sourceOf(narrow(tensor, floatDTypeOf(model.embedding)))],
+    [fileName(model.origin, name), sourceOf(narrow(tensor, floatDTypeOf(model.embedding)))],
   ]);
   await writeShards(folder, groups, shardBytes);
   return folder;

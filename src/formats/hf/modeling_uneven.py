@@ -1,11 +1,12 @@
-"""Loads a Llama, Mistral, Qwen2 or Qwen3 whose layers differ in shape. Written by mtcli (Apache-2.0).
+"""Loads a model whose layers differ in shape. Written by mtcli (Apache-2.0).
 
 config.json has one entry for each layer in `block_configs`:
 
     {"attention": {"no_op": false, "num_attention_heads": 4, "num_key_value_heads": 2},
      "ffn": {"no_op": false, "intermediate_size": 256}}
 
-A part with `"replace_with_linear": true` is its norm and one square matrix.
+A part with `"replace_with_linear": true` is its norm and one square matrix. Experts have their sizes under
+`ffn.moe`, and Mamba under `attention.mamba`.
 
 The model is the family's own, with each attention and FFN built again at its size. All arithmetic is transformers'.
 """
@@ -13,19 +14,11 @@ The model is the family's own, with each attention and FFN built again at its si
 import copy
 
 import torch
+import transformers
 from torch import nn
-from transformers import (
-    Cache,
-    LlamaConfig,
-    LlamaForCausalLM,
-    MistralConfig,
-    MistralForCausalLM,
-    PretrainedConfig,
-    Qwen2Config,
-    Qwen2ForCausalLM,
-    Qwen3Config,
-    Qwen3ForCausalLM,
-)
+from transformers import Cache, PretrainedConfig
+
+GUARD = " (this model has block_configs"
 
 
 class NoAttention(nn.Module):
@@ -69,73 +62,117 @@ class LinearFfn(nn.Module):
         return self.linear_mlp(hidden_states)
 
 
-def resized(config: PretrainedConfig, sizes: dict[str, int | bool | None]) -> PretrainedConfig:
+class WithoutScores(nn.Module):
+    """gpt-oss's layers expect the router's scores beside the output."""
+
+    def forward(self, hidden_states: torch.Tensor) -> tuple[torch.Tensor, None]:
+        return super().forward(hidden_states), None
+
+
+class NoExperts(WithoutScores, NoFfn):
+    pass
+
+
+class LinearExperts(WithoutScores, LinearFfn):
+    pass
+
+
+def resized(config: PretrainedConfig, part: dict[str, object]) -> PretrainedConfig:
+    sizes = {key: part.get(key) for key in ("num_attention_heads", "num_key_value_heads", "intermediate_size")}
+    if moe := part.get("moe"):
+        width = "moe_intermediate_size" if hasattr(config, "moe_intermediate_size") else "intermediate_size"
+        sizes |= {
+            "num_local_experts": moe["num_local_experts"],
+            "num_experts_per_tok": moe["num_experts_per_tok"],
+            "moe_shared_expert_intermediate_size": moe["shared_expert_intermediate_dim"],
+            width: moe["expert_intermediate_dim"],
+        }
+    if mamba := part.get("mamba"):
+        sizes |= {
+            "mamba_num_heads": mamba["num_heads"],
+            "mamba_head_dim": mamba["head_dim"],
+            "ssm_state_size": mamba["state_dim"],
+            "n_groups": mamba["num_groups"],
+        }
     own = copy.copy(config)
     for key, size in sizes.items():
-        if key != "no_op" and size is not None:
+        if size is not None:
             setattr(own, key, size)
     return own
 
 
+def again(module: nn.Module, config: PretrainedConfig, part: dict[str, object], *arguments: int) -> nn.Module:
+    built = type(module)(resized(config, part), *arguments)
+    # The shared config is where a later choice of kernel is recorded.
+    for inner in built.modules():
+        if hasattr(inner, "config"):
+            inner.config = config
+    return built
+
+
 def rebuild(layer: nn.Module, index: int, config: PretrainedConfig) -> None:
     attention, ffn = (config.block_configs[index][part] for part in ("attention", "ffn"))
+    size = config.hidden_size
+    if hasattr(layer, "mixer"):
+        # Nemotron-H has one part in each layer.
+        if attention["no_op"] and ffn["no_op"]:
+            layer.norm, layer.mixer = nn.Identity(), NoFfn()
+        elif attention["no_op"]:
+            layer.mixer = LinearFfn(size) if ffn.get("replace_with_linear") else again(layer.mixer, config, ffn)
+        elif attention.get("replace_with_linear"):
+            layer.mixer = LinearAttention(index, size)
+        else:
+            layer.mixer = again(layer.mixer, config, attention, index)
+        return
+
+    norms = (["input_layernorm"], ["post_attention_layernorm"])
+    if hasattr(layer, "pre_feedforward_layernorm"):
+        norms = (norms[0] + norms[1], ["pre_feedforward_layernorm", "post_feedforward_layernorm"])
+    for part, names in zip((attention, ffn), norms):
+        for name in names if part["no_op"] else []:
+            setattr(layer, name, nn.Identity())
     if attention["no_op"]:
-        layer.input_layernorm, layer.self_attn = nn.Identity(), NoAttention(index)
+        layer.self_attn = NoAttention(index)
     elif attention.get("replace_with_linear"):
-        layer.self_attn = LinearAttention(index, config.hidden_size)
+        layer.self_attn = LinearAttention(index, size)
     else:
-        layer.self_attn = type(layer.self_attn)(resized(config, attention), index)
-        # The shared config is where a later choice of attention kernel is recorded.
-        layer.self_attn.config = config
+        layer.self_attn = again(layer.self_attn, config, attention, index)
+    with_scores = config.model_type == "gpt_oss"
     if ffn["no_op"]:
-        layer.post_attention_layernorm, layer.mlp = nn.Identity(), NoFfn()
+        layer.mlp = NoExperts() if with_scores else NoFfn()
     elif ffn.get("replace_with_linear"):
-        layer.mlp = LinearFfn(config.hidden_size)
+        layer.mlp = LinearExperts(size) if with_scores else LinearFfn(size)
     else:
-        layer.mlp = type(layer.mlp)(resized(config, ffn))
+        layer.mlp = again(layer.mlp, config, ffn)
 
 
 class Uneven:
     def __init__(self, config: PretrainedConfig) -> None:
-        # The saved name of the activation stops the stock classes. It is put back, so that a saved copy keeps it.
-        guard, config.hidden_act = config.hidden_act, "silu"
+        # These saved values stop the stock classes. They are put back, so that a saved copy keeps them.
+        guards = {key: value for key, value in vars(config).items() if isinstance(value, str) and GUARD in value}
+        usable = {key: value.split(GUARD)[0] for key, value in guards.items()}
+        if getattr(config, "num_local_experts", 0) == -1:
+            guards["num_local_experts"], usable["num_local_experts"] = -1, 1
+        config.update(usable)
         try:
             super().__init__(config)
             for index, layer in enumerate(self.model.layers):
                 rebuild(layer, index, config)
         finally:
-            config.hidden_act = guard
+            config.update(guards)
         self.post_init()
 
 
-# Each family has a config class of its own, so that loading such a model registers nothing for the stock one.
-class UnevenLlamaConfig(LlamaConfig):
-    pass
+def define(family: str, config_name: str) -> None:
+    """Each family has a config class of its own, so that loading such a model registers nothing for the stock one."""
+    if not hasattr(transformers, config_name):
+        return
+    config = type(f"Uneven{family}Config", (getattr(transformers, config_name),), {"__module__": __name__})
+    bases = (Uneven, getattr(transformers, f"{family}ForCausalLM"))
+    model = type(f"Uneven{family}ForCausalLM", bases, {"__module__": __name__, "config_class": config})
+    globals().update({config.__name__: config, model.__name__: model})
 
 
-class UnevenLlamaForCausalLM(Uneven, LlamaForCausalLM):
-    config_class = UnevenLlamaConfig
-
-
-class UnevenMistralConfig(MistralConfig):
-    pass
-
-
-class UnevenMistralForCausalLM(Uneven, MistralForCausalLM):
-    config_class = UnevenMistralConfig
-
-
-class UnevenQwen2Config(Qwen2Config):
-    pass
-
-
-class UnevenQwen2ForCausalLM(Uneven, Qwen2ForCausalLM):
-    config_class = UnevenQwen2Config
-
-
-class UnevenQwen3Config(Qwen3Config):
-    pass
-
-
-class UnevenQwen3ForCausalLM(Uneven, Qwen3ForCausalLM):
-    config_class = UnevenQwen3Config
+for name in ("Llama", "Mistral", "Qwen2", "Qwen3", "Phi3", "Mixtral", "Qwen3Moe", "GptOss", "NemotronH"):
+    define(name, f"{name}Config")
+define("Gemma3", "Gemma3TextConfig")

@@ -6,7 +6,6 @@ import { ConfigReader } from "../../model/families/config-reader.js";
 import { familyOf } from "../../model/families/index.js";
 import {
   type Architecture,
-  assembleModel,
   EMBEDDING_WEIGHT,
   HEAD_WEIGHT,
   type LanguageModel,
@@ -17,8 +16,10 @@ import { bytesOf, type FloatDType, isFloatDType, type Shape } from "../../tensor
 import { readHistory } from "../history.js";
 import type { FileTensor } from "../safetensors.js";
 import { readConfigFile } from "./config-file.js";
+import { findOwnCode } from "./own-code.js";
 import { type ConfiguredFormat, readQuantizationConfig } from "./quantization-config.js";
 import { openShards } from "./shards.js";
+import { assembleStored, fileName, moduleTensors } from "./storage.js";
 import { weightFromTensors } from "./weights.js";
 
 export interface HfConfig {
@@ -30,6 +31,9 @@ export interface HfConfig {
 /** Tensors that say nothing that the config does not: old rotary buffers, and the shapes of packed weights. */
 const REDUNDANT = /\.rotary_emb\.(inv_freq|cos_cached|sin_cached)$|\.weight_shape$/;
 
+/** No quantization config means a router: in transformers it is not a Linear. */
+const ROUTER_WEIGHT = /\.(gate|router)\.weight$/;
+
 export async function readHfConfig(folder: string, file = join(folder, "config.json")): Promise<HfConfig> {
   const values = await readConfigFile(file);
   if (!values) throw new InputError(`${folder} has no config.json. Give the folder that holds a Hugging Face model.`);
@@ -37,7 +41,8 @@ export async function readHfConfig(folder: string, file = join(folder, "config.j
   const family = familyOf(config);
   const architecture = family.describe(config);
   const origin = { folder, config: values, family: family.modelType, contextLength: architecture.contextLength };
-  return { config, architecture, origin };
+  const code = await findOwnCode(folder, config, family);
+  return { config, architecture, origin: { ...origin, ...(code && { code }) } };
 }
 
 /** The format of each weight by its name. Refuses quantization that mtcli cannot read. */
@@ -53,7 +58,9 @@ export async function readFormats({
   }
   const formatOf = readQuantizationConfig(config);
   return (name, shape) =>
-    shape.length === 2 && name !== EMBEDDING_WEIGHT ? formatOf(name.replace(/\.weight$/, "")) : undefined;
+    shape.length === 2 && name !== EMBEDDING_WEIGHT && !ROUTER_WEIGHT.test(name)
+      ? formatOf(name.replace(/\.weight$/, ""))
+      : undefined;
 }
 
 /** The model that a config describes, with no values. */
@@ -65,7 +72,7 @@ export async function outlineHfModel(
   const dtype = isFloatDType(declared) ? declared : "float32";
   const weightFor = (name: string, shape: Shape): Weight =>
     placeholder(shape, encodingOf(formatOf(name, shape), dtype));
-  return assembleModel(architecture, weightFor, origin, await readHistory(origin.folder));
+  return assembleStored(architecture, weightFor, origin, await readHistory(origin.folder));
 }
 
 function encodingOf(format: ConfiguredFormat | undefined, dtype: FloatDType): Encoding {
@@ -76,14 +83,14 @@ function encodingOf(format: ConfiguredFormat | undefined, dtype: FloatDType): En
 export async function readHfModel(folder: string): Promise<LanguageModel> {
   const described = await readHfConfig(folder);
   const formatOf = await readFormats(described);
-  const tensors = await openShards(folder);
+  const tensors = moduleTensors(described.origin, await openShards(folder));
   const unused = new Set([...tensors.keys()].filter((name) => !REDUNDANT.test(name)));
   const take = (name: string): FileTensor => {
     unused.delete(name);
     const tensor = tensors.get(name);
     if (tensor) return tensor;
     throw new InputError(
-      `${folder} lacks the tensor ${name}, which its config.json implies. Download the model again.`,
+      `${folder} lacks the tensor ${fileName(described.origin, name)}, which its config.json implies. Download the model again.`,
     );
   };
   const open = (name: string, shape: Shape): Weight => {
@@ -110,7 +117,7 @@ export async function readHfModel(folder: string): Promise<LanguageModel> {
   const weightFor = (name: string, shape: Shape): Weight =>
     open(name === EMBEDDING_WEIGHT && tied && hasHead && !hasEmbedding ? HEAD_WEIGHT : name, shape);
 
-  const model = assembleModel(
+  const model = assembleStored(
     { ...described.architecture, tied },
     weightFor,
     described.origin,

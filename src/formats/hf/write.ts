@@ -12,15 +12,18 @@ import { writeHistory } from "../history.js";
 import { arrange, layoutNotes } from "../layout.js";
 import { copyCompanions } from "./companions.js";
 import { configOf, familyOfModel } from "./config.js";
+import { checkExperts, expertsFirst } from "./experts.js";
+import { carryOwnCode, keepsOwnCode } from "./own-code.js";
 import { writeQuantizationConfig } from "./quantization-config.js";
 import { writeShards } from "./shards.js";
+import { asStored, fileName } from "./storage.js";
 import { weightToTensors } from "./weights.js";
 
 /** The package ships this one file of src/, so the path is the same from there and from dist/. */
 const LOADER_SOURCE = new URL(`../../../src/formats/hf/${LOADER_FILE}`, import.meta.url);
 
 function tensorGroups(model: LanguageModel): [string, TensorSource][][] {
-  return [...weightsOf(model)].map(([name, weight]) => weightToTensors(name, weight));
+  return [...weightsOf(asStored(model))].map(([name, weight]) => weightToTensors(fileName(model.origin, name), weight));
 }
 
 /** vLLM runs q, k and v as one product, and gate and up as another, so each set needs one format. */
@@ -38,15 +41,18 @@ function checkFusedSets(model: LanguageModel): void {
 }
 
 const LOADER_ADVICE = "transformers loads it with trust_remote_code=True; other runtimes need stock_architecture=true.";
+const OWN_CODE_ADVICE = "It keeps the class and the Python files that it came with.";
 
 export const hfExporter: Exporter<LanguageModel> = {
   plan(given, options = {}) {
     const { model, layout } = arrange(given, options);
+    const expertNotes = checkExperts(model);
     checkFusedSets(model);
+    const advice = keepsOwnCode(model) ? OWN_CODE_ADVICE : LOADER_ADVICE;
     return {
       layout,
       ...sizeOfTensors(tensorGroups(model).flat()),
-      notes: layoutNotes("hf", given, { model, layout }, LOADER_ADVICE),
+      notes: [...layoutNotes("hf", given, { model, layout }, advice), ...expertNotes],
     };
   },
 
@@ -56,8 +62,12 @@ export const hfExporter: Exporter<LanguageModel> = {
       group.map(([name, source]): [string, TensorSource] => [name, counted(source, advance)]),
     );
     await writeShards(folder, groups);
-    const config = { ...configOf(model), quantization_config: writeQuantizationConfig(model) };
-    if (layout === "block_configs") {
+    const ownCode = layout === "block_configs" && keepsOwnCode(model);
+    const config = {
+      ...(ownCode ? await carryOwnCode(model, folder) : configOf(model)),
+      quantization_config: expertsFirst(writeQuantizationConfig(asStored(model))),
+    };
+    if (layout === "block_configs" && !ownCode) {
       Object.assign(config, loaderKeys(familyOfModel(model)));
       await writeFile(join(folder, LOADER_FILE), await readFile(LOADER_SOURCE));
     }

@@ -1,6 +1,7 @@
 import { UnsupportedError } from "../../core/errors.js";
 import { type LanguageModel, linearRoles } from "../../model/language-model.js";
 import { type LayerSpec, makeSubBlock, type SubBlock } from "../../model/sub-block.js";
+import { SINKS } from "../../model/sub-blocks/attention.js";
 import { type Encoding, floatDTypeOf, type Weight } from "../../model/weight.js";
 import { type Shape, sameShape } from "../../tensor/tensor.js";
 import { architectureOf, plainConfig } from "../hf/config.js";
@@ -13,6 +14,7 @@ function padPart(part: SubBlock, spec: LayerSpec): SubBlock {
     const weight = part.weights[name];
     const [rows, columns] = shape.map((size, axis) => extended(weight.shape[axis], size));
     if (heads && name.includes("q_proj")) return spreadWeight(weight, heads.queries, columns);
+    if (heads && name === SINKS) return spreadWeight(weight, heads.heads);
     if (heads && /[kv]_proj/.test(name)) return spreadWeight(weight, heads.keys, columns);
     if (heads && name.endsWith("o_proj.weight")) return spreadWeight(weight, rows, heads.queries);
     return sameShape(weight.shape, shape) ? weight : spreadWeight(weight, rows, columns);
@@ -38,6 +40,12 @@ export function padModel(model: LanguageModel): LanguageModel {
     ...block,
     parts: layers[layer].map((spec) => {
       const part = block.parts.find((own) => own.spec.kind === spec.kind);
+      if (part?.spec.kind === "moe" && spec.kind === "moe" && part.spec.experts !== spec.experts) {
+        throw new UnsupportedError(
+          `stock_architecture cannot pad the ${part.spec.experts} experts of layer ${layer} to ${spec.experts}, as the ` +
+            "router would pick the empty ones. Keep as many in every layer, or leave stock_architecture off.",
+        );
+      }
       return part ? padPart(part, spec) : makeSubBlock(spec, zeros);
     }),
   }));

@@ -12,6 +12,8 @@ type Heads = Pick<LayerShape, "heads" | "kvHeads">;
 const MAX_GROWTH = 4;
 
 export interface Placement {
+  /** For each query head. */
+  heads: Sources;
   /** For each row of the padded q_proj, and each column of o_proj. */
   queries: Sources;
   /** For each row of k_proj and v_proj. */
@@ -35,7 +37,7 @@ export function placeHeads(from: AttentionSpec, to: Heads): Placement | undefine
   });
   const channels = (head: number): number[] =>
     Array.from({ length: from.headDim }, (_, i) => (head === ZERO ? ZERO : head * from.headDim + i));
-  return { queries: heads.flatMap(channels), keys: groups.flatMap(channels) };
+  return { heads, queries: heads.flatMap(channels), keys: groups.flatMap(channels) };
 }
 
 /** The layer that ends a sub-block is the only one whose inputs, and so whose groups, are padded. */

@@ -1,12 +1,31 @@
 import type { ConfigReader } from "./config-reader.js";
 import type { Family } from "./family.js";
+import { gemma3 } from "./gemma3.js";
+import { gptOss } from "./gpt-oss.js";
 import { llama } from "./llama.js";
 import { namesOwnLoader } from "./loader-keys.js";
 import { mistral } from "./mistral.js";
+import { mixtral } from "./mixtral.js";
+import { nemotronH } from "./nemotron-h.js";
+import { nemotronNas } from "./nemotron-nas.js";
+import { phi3 } from "./phi3.js";
 import { qwen2 } from "./qwen2.js";
 import { qwen3 } from "./qwen3.js";
+import { qwen3Moe } from "./qwen3-moe.js";
 
-const FAMILIES: readonly Family[] = [llama, mistral, qwen2, qwen3];
+const FAMILIES: readonly Family[] = [
+  llama,
+  mistral,
+  qwen2,
+  qwen3,
+  gemma3,
+  phi3,
+  nemotronNas,
+  mixtral,
+  qwen3Moe,
+  gptOss,
+  nemotronH,
+];
 
 export function familyOf(config: ConfigReader): Family {
   const modelType = config.text("model_type");
@@ -24,7 +43,7 @@ export function familyOf(config: ConfigReader): Family {
   }
   const code = config.section("auto_map");
   for (const key of ["AutoModelForCausalLM", "AutoModel"]) {
-    if (code.has(key)) {
+    if (code.has(key) && !(family.shipsCode && code.text(key).endsWith(`.${family.className}`))) {
       code.refuse(key, `It never runs a model's own code. If that is a plain ${family.className}, remove auto_map.`);
     }
   }

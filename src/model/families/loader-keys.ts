@@ -4,6 +4,8 @@ import type { JsonObject } from "../../core/json.js";
 import type { ConfigReader } from "./config-reader.js";
 import type { Family } from "./family.js";
 
+export const SILU = ["hidden_act", "silu"] as const;
+
 const MODULE = "modeling_uneven";
 export const LOADER_FILE = `${MODULE}.py`;
 
@@ -12,9 +14,11 @@ export const LOADER_FILE = `${MODULE}.py`;
  * its error shows the name. A model_type of our own would not stop `LlamaForCausalLM.from_pretrained`, and would
  * change which tokenizer AutoTokenizer picks.
  */
-export const GUARDED_ACTIVATION = "silu (this model has block_configs: load it with trust_remote_code=True)";
+export function guarded(activation: string): string {
+  return `${activation} (this model has block_configs: load it with trust_remote_code=True)`;
+}
 
-export function loaderKeys({ className }: Family): JsonObject {
+export function loaderKeys({ className, activation: [key, activation] = SILU, guardKeys }: Family): JsonObject {
   const name = `Uneven${className}`;
   return {
     architectures: [name],
@@ -22,7 +26,8 @@ export function loaderKeys({ className }: Family): JsonObject {
       AutoConfig: `${MODULE}.${name.replace("ForCausalLM", "Config")}`,
       AutoModelForCausalLM: `${MODULE}.${name}`,
     },
-    hidden_act: GUARDED_ACTIVATION,
+    [key]: guarded(activation),
+    ...guardKeys,
   };
 }
 

@@ -2,6 +2,7 @@ import type { JsonObject } from "../../core/json.js";
 import type { ConfigReader } from "./config-reader.js";
 import { describeDecoder } from "./decoder.js";
 import type { Family } from "./family.js";
+import { layerTypes, slidingLayers } from "./layer-types.js";
 
 /** The layers that `layer_types` names slide; without that list, those from `max_window_layers` on. */
 export function qwenWindows(config: ConfigReader): (layer: number) => number | undefined {
@@ -10,12 +11,11 @@ export function qwenWindows(config: ConfigReader): (layer: number) => number | u
   if (!config.has("layer_types"))
     return (layer) => (layer >= config.number("max_window_layers", 28) ? window : undefined);
 
-  const types = config.list("layer_types", config.size("num_hidden_layers"));
-  if (types.some((type) => type !== "full_attention" && type !== "sliding_attention")) config.refuse("layer_types");
-  if (!enabled && types.includes("sliding_attention")) {
+  const slides = slidingLayers(config, 1);
+  if (!enabled && config.list("layer_types").includes("sliding_attention")) {
     config.invalid("use_sliding_window", "true, with a sliding_window, since layer_types has sliding layers");
   }
-  return (layer) => (types[layer] === "sliding_attention" ? window : undefined);
+  return (layer) => (slides(layer) ? window : undefined);
 }
 
 /** The inverse of `qwenWindows`, in both spellings. */
@@ -25,7 +25,7 @@ export function qwenWindowKeys(windows: readonly (number | undefined)[]): JsonOb
     use_sliding_window: first >= 0,
     sliding_window: windows[first] ?? null,
     max_window_layers: first >= 0 ? first : windows.length,
-    layer_types: windows.map((window) => (window === undefined ? "full_attention" : "sliding_attention")),
+    layer_types: layerTypes(windows),
   };
 }
 

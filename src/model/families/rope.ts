@@ -52,27 +52,78 @@ const SCALINGS = new Map<string, Scaling>([
   ["yarn", yarn],
 ]);
 
-/** Reads `rope_theta` and `rope_scaling` (transformers 4), or `rope_parameters` (transformers 5). */
-export function readRope(config: ConfigReader, headDim: number, contextLength: number): Rope {
-  const parameters = config.section(config.has("rope_scaling") ? "rope_scaling" : "rope_parameters");
+/** LongRoPE (arXiv 2402.13753), as it is within the original context. */
+const longRope: Scaling = (frequencies, { parameters, originalLength, contextLength }) => {
+  const factors = parameters.list("short_factor").map(Number);
+  if (factors.length !== frequencies.length)
+    parameters.invalid("short_factor", `a list of ${frequencies.length} numbers`);
+  const factor = parameters.number("factor", contextLength / originalLength);
+  const gain = factor <= 1 ? 1 : Math.sqrt(1 + Math.log(factor) / Math.log(originalLength));
+  return {
+    frequencies: frequencies.map((own, i) => own / factors[i]),
+    scale: parameters.number("attention_factor", gain),
+  };
+};
+
+interface RopeOptions {
+  headDim: number;
+  contextLength: number;
+  /** The family's default. */
+  theta?: number;
+  /** The part of each head that is rotated, for a family that reads `partial_rotary_factor`. */
+  share?: number;
+  /** Given by a family that has LongRoPE, and limits its context to this. */
+  originalLength?: number;
+}
+
+/** `rope_scaling` (transformers 4), or `rope_parameters` (transformers 5). */
+export function ropeParameters(config: ConfigReader): ConfigReader {
+  return config.section(config.has("rope_scaling") ? "rope_scaling" : "rope_parameters");
+}
+
+const typeKeyOf = (parameters: ConfigReader): string => (parameters.has("rope_type") ? "rope_type" : "type");
+
+export function ropeType(parameters: ConfigReader): string {
+  return parameters.text(typeKeyOf(parameters), "default");
+}
+
+export function readRope(config: ConfigReader, options: RopeOptions): Rope {
+  return ropeFrom(config, ropeParameters(config), {
+    ...options,
+    theta: config.number("rope_theta", options.theta ?? 1e4),
+  });
+}
+
+export function ropeFrom(
+  config: ConfigReader,
+  parameters: ConfigReader,
+  options: RopeOptions & { theta: number },
+): Rope {
+  const { headDim, contextLength, share = 1 } = options;
   parameters.requireNeutral({
-    partial_rotary_factor: 1,
+    partial_rotary_factor: share,
     mrope_section: null,
     full_attention: null,
     sliding_attention: null,
   });
-  const typeKey = parameters.has("rope_type") ? "rope_type" : "type";
+  const typeKey = typeKeyOf(parameters);
   const scaling =
-    SCALINGS.get(parameters.text(typeKey, "default")) ??
-    parameters.refuse(typeKey, `The RoPE scalings that it has are ${[...SCALINGS.keys()].join(", ")}.`);
+    (options.originalLength ? longRope : SCALINGS.get(ropeType(parameters))) ??
+    parameters.refuse(
+      typeKey,
+      `The RoPE scalings that it has are ${[...SCALINGS.keys()].join(", ")}, and longrope for phi3.`,
+    );
+  const rotated = Math.floor(headDim * share);
+  if (rotated % 2 || rotated === 0 || rotated > headDim)
+    config.invalid("partial_rotary_factor", `a share of the ${headDim} channels of a head that is an even number`);
 
-  const theta = parameters.number("rope_theta", config.number("rope_theta", 10_000));
+  const theta = parameters.number("rope_theta", options.theta);
   // Rounded where transformers rounds: far into a sequence, the last bit of a frequency shows in the logits.
   const { fround } = Math;
-  const base = Array.from({ length: headDim / 2 }, (_, i) => fround(1 / fround(theta ** fround((2 * i) / headDim))));
+  const base = Array.from({ length: rotated / 2 }, (_, i) => fround(1 / fround(theta ** fround((2 * i) / rotated))));
   const lengthKey = "original_max_position_embeddings";
-  const originalLength = config.size(lengthKey, parameters.size(lengthKey, contextLength));
+  const originalLength = options.originalLength ?? config.size(lengthKey, parameters.size(lengthKey, contextLength));
   const { frequencies, scale } = scaling(base, { parameters, theta, originalLength, contextLength });
   if (!frequencies.every(Number.isFinite)) parameters.invalid(typeKey, "given with a factor and a theta above 0");
-  return { frequencies: frequencies.map(fround), scale };
+  return { frequencies: frequencies.map(fround), scale, ...(rotated < headDim && { partial: true }) };
 }

@@ -1,12 +1,22 @@
 import { floatsIn, type Values } from "../../backends/backend.js";
-import { closingSite, makeSubBlock, type Site, type SubBlock, type SubBlockSpec } from "../../model/sub-block.js";
+import {
+  closingSite,
+  type MoeSpec,
+  makeSubBlock,
+  type Site,
+  type SubBlock,
+  type SubBlockSpec,
+} from "../../model/sub-block.js";
+import { SINKS } from "../../model/sub-blocks/attention.js";
+import { streamScale } from "../../model/sub-blocks/builder.js";
+import { ffnReaders } from "../../model/sub-blocks/ffn.js";
+import { expertModule, ROUTER } from "../../model/sub-blocks/moe.js";
 import { floatDTypeOf, weightOf } from "../../model/weight.js";
 import type { Loaded } from "../../runtime/flow.js";
 import { narrow, widen } from "../../tensor/float-formats.js";
 import { takeColumns, takeRows } from "../../tensor/layout.js";
 import { type Floats, floats } from "../../tensor/tensor.js";
 import { inputsOf } from "./chooser.js";
-import { streamNormOf } from "./survey.js";
 
 /** A sub-block while it is being cut: its sizes so far, and its weights in float32. */
 export class Draft {
@@ -21,7 +31,7 @@ export class Draft {
     private readonly original: Values,
   ) {
     this.spec = source.spec;
-    this.readers = source.sites[0].layers;
+    this.readers = source.ports.readers;
     this.writer = closingSite(source).layers[0];
     this.values = { ...original } as Record<string, Floats>;
   }
@@ -48,6 +58,10 @@ export class Draft {
       this.changeOutputs(layer, (tensor) => takeRows(tensor, inputs));
     }
     this.set(`${this.writer}.weight`, takeColumns(this.weightOf(this.writer), inputs));
+    if (spec.kind === "attention" && spec.sinks) {
+      const heads = inputs.filter((input) => input % spec.headDim === 0).map((input) => input / spec.headDim);
+      this.set(SINKS, takeRows(this.values[SINKS], heads));
+    }
     if (spec.kind === "attention") this.spec = { ...spec, heads: inputs.length / spec.headDim };
     else if (spec.kind === "ffn") this.spec = { ...spec, width: inputs.length };
   }
@@ -76,11 +90,49 @@ export class Draft {
 
   /** Keeps these channels of the residual stream. `energy` is as the survey gives it. */
   keepChannels(channels: readonly number[], energy: readonly number[]): void {
-    const norm = streamNormOf(this.source);
-    this.set(norm, narrowNorm(this.values[norm], channels, energy));
+    const { norm, postNorm, writers } = this.source.ports;
+    this.set(norm.weight, narrowNorm(this.values[norm.weight], norm.offset, channels, energy));
     for (const layer of this.readers) this.set(`${layer}.weight`, takeColumns(this.weightOf(layer), channels));
-    this.changeOutputs(this.writer, (tensor) => takeRows(tensor, channels));
+    for (const writer of writers) this.changeOutputs(writer, (tensor) => takeRows(tensor, channels));
+    if (postNorm) this.set(postNorm.weight, takeRows(this.values[postNorm.weight], channels));
+    const before = streamScale(this.spec);
     this.spec = { ...this.spec, hiddenSize: channels.length };
+    // A scaled embedding shrinks with the hidden size, and what is added to it must shrink alike.
+    this.scalePostNorm(() => streamScale(this.spec) / before);
+  }
+
+  /** Multiplies the gains of the norm after the writer, if there is one. */
+  scalePostNorm(factor: (channel: number) => number): void {
+    const { postNorm } = this.source.ports;
+    if (!postNorm) return;
+    const [{ weight, offset }, { shape, data }] = [postNorm, this.values[postNorm.weight]];
+    this.set(
+      weight,
+      floats(
+        shape,
+        data.map((value, channel) => (value + offset) * factor(channel) - offset),
+      ),
+    );
+  }
+
+  /** Keeps these experts, rising, with their rows of the router, and numbers them anew. */
+  keepExperts(kept: readonly number[]): void {
+    const before = { ...this.values };
+    for (const [name, tensor] of Object.entries(before))
+      if (name.startsWith(`${ROUTER}.`)) this.set(name, takeRows(tensor, kept));
+    for (const [index, expert] of kept.entries()) {
+      const [from, to] = [expert, index].map((own) => `${expertModule(own)}.`);
+      for (const name of Object.keys(before))
+        if (name.startsWith(from)) this.values[name.replace(from, to)] = before[name];
+    }
+    this.spec = { ...(this.spec as MoeSpec), experts: kept.length };
+  }
+
+  /** Keeps these channels of one expert. The spec's width is the caller's to change, once all are done. */
+  narrowExpert(index: number, inputs: readonly number[], writer: Floats): void {
+    for (const layer of ffnReaders(expertModule(index), (this.spec as MoeSpec).activation))
+      this.changeOutputs(layer, (tensor) => takeRows(tensor, inputs));
+    this.set(`${expertModule(index)}.down_proj.weight`, writer);
   }
 
   /** Weights that did not change stay the very ones that they were. */
@@ -98,17 +150,31 @@ export class Draft {
     return closingSite(this.source);
   }
 
+  /** As they are now. */
+  sites(): readonly Site[] {
+    return this.shaped().sites;
+  }
+
   /** For a stream to run as it is now. */
   loaded(): Loaded {
-    return { graph: makeSubBlock(this.spec, (name) => this.source.weights[name]).graph, weights: { ...this.values } };
+    return { graph: this.shaped().graph, weights: { ...this.values } };
+  }
+
+  private shaped(): SubBlock {
+    return makeSubBlock(this.spec, (name) => this.source.weights[name]);
   }
 }
 
 /** A norm over fewer channels divides by another root mean square. The gain undoes that, on average. */
-export function narrowNorm(gains: Floats, channels: readonly number[], energy: readonly number[]): Floats {
+export function narrowNorm(
+  gains: Floats,
+  offset: number,
+  channels: readonly number[],
+  energy: readonly number[],
+): Floats {
   const ratio = Math.sqrt(channels.reduce((sum, channel) => sum + energy[channel], 0) / channels.length);
   return floats(
     [channels.length],
-    Float32Array.from(channels, (channel) => gains.data[channel] * ratio),
+    Float32Array.from(channels, (channel) => (gains.data[channel] + offset) * ratio - offset),
   );
 }

@@ -5,7 +5,6 @@ import { floatDTypeOf, readFloats, type Weight, weightOf } from "../../model/wei
 import { narrow } from "../../tensor/float-formats.js";
 import { takeColumns } from "../../tensor/layout.js";
 import { narrowNorm } from "./draft.js";
-import { streamNormOf } from "./survey.js";
 
 /** A table that is cut as it is read. */
 function narrowTable(table: Weight, channels: readonly number[]): Weight {
@@ -21,11 +20,13 @@ export async function narrowEnds(
   channels: readonly number[],
   energy: readonly number[],
 ): Promise<Pick<LanguageModel, "embedding" | "head">> {
-  const { spec, weights } = model.head;
+  const { spec, weights, ports } = model.head;
   const embedding = narrowTable(model.embedding, channels);
   const table = isTied(model) ? embedding : narrowTable(weights[HEAD_WEIGHT], channels);
-  const gains = weights[streamNormOf(model.head)];
-  const norm = weightOf(narrow(narrowNorm(await readFloats(gains), channels, energy), floatDTypeOf(gains)));
+  const gains = weights[ports.norm.weight];
+  const norm = weightOf(
+    narrow(narrowNorm(await readFloats(gains), ports.norm.offset, channels, energy), floatDTypeOf(gains)),
+  );
   return {
     embedding,
     head: makeSubBlock({ ...spec, hiddenSize: channels.length }, (name) => (name === HEAD_WEIGHT ? table : norm)),

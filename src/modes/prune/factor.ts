@@ -1,21 +1,18 @@
 import type { Backend } from "../../backends/backend.js";
 import { RunError } from "../../core/errors.js";
-import { tokenCount } from "../../data/batches.js";
 import type { Cholesky } from "../../linalg/cholesky.js";
 import { addToDiagonal, factorDamped } from "../../linalg/damping.js";
-import type { Stream } from "../../runtime/stream.js";
 import { diagonal } from "../../tensor/layout.js";
 import { type Floats, floats } from "../../tensor/tensor.js";
 
-/** Factors the damped Hessian of the sub-block `name`, which was summed over the tokens of `stream`. */
+/** Factors the damped Hessian of the sub-block `name`, which was summed over that many tokens. */
 export async function factorForPruning(
   backend: Backend,
   hessian: Floats,
-  stream: Stream,
+  tokens: number,
   name: string,
   damping?: number,
 ): Promise<Cholesky> {
-  const tokens = tokenCount(stream.batches);
   // A fit overfits in proportion to its unknowns per token.
   const automatic = Math.min(1, (0.3 * hessian.shape[0]) / tokens);
   // Inputs that are always zero, as in a padded export, say nothing. With H = I the fit leaves the weights alone.

@@ -10,13 +10,13 @@ import { gradientOf } from "../../graph/autodiff.js";
 import { buildGraph } from "../../graph/builder.js";
 import type { LanguageModel } from "../../model/language-model.js";
 import type { Part } from "../../model/part.js";
-import { closingSite, type SubBlock } from "../../model/sub-block.js";
+import type { SubBlock } from "../../model/sub-block.js";
 import type { Engine } from "../../runtime/flow.js";
 import { floats } from "../../tensor/tensor.js";
 import { nextToken } from "../../train/objectives.js";
 import { TrainableModel } from "../../train/trainable-model.js";
 import type { Unit } from "../../train/unit.js";
-import { type Importance, streamNormOf } from "./survey.js";
+import type { Importance } from "./survey.js";
 
 export interface GradientImportance extends Importance {
   /** By layer and sub-block, then by how many consecutive inputs of its last layer one mask covers: a score for each. */
@@ -27,7 +27,13 @@ const MASK_GRADIENT = buildGraph((g) =>
   g.output("sums", g.op("ReduceSum", [g.op("Mul", [g.input("weight"), g.input("gradient")]), g.int([0])])),
 );
 
-const lastLayerOf = (part: SubBlock): string => `${closingSite(part).layers[0]}.weight`;
+const writersOf = ({ ports }: SubBlock): string[] => ports.writers.map((layer) => `${layer}.weight`);
+
+/** The weights whose gradients give those of the masks. */
+function maskedWeights(part: SubBlock): string[] {
+  const { norm, postNorm } = part.ports;
+  return [norm.weight, ...writersOf(part), ...(postNorm ? [postNorm.weight] : [])];
+}
 
 /** A channel of an FFN; a query head, and a group of them. */
 function maskSpans({ spec }: SubBlock): number[] {
@@ -47,14 +53,16 @@ export async function gradientImportance(
   batches: readonly Batch[],
 ): Promise<GradientImportance> {
   const masked = (name: string, part?: Part): boolean =>
-    part !== undefined &&
-    [streamNormOf, lastLayerOf].map((nameOf) => nameOf(part as SubBlock)).some((own) => name.endsWith(own));
+    part !== undefined && maskedWeights(part as SubBlock).some((own) => name.endsWith(own));
   const trainable = await TrainableModel.open(engine, model, nextToken, masked);
-  const takeGradient = async ({ bank }: Unit, name: string): Promise<Float32Array> => {
+  const takeGradient = async ({ bank }: Unit, name: string, offset = 0): Promise<Float32Array> => {
     const [weight, gradient] = [await bank.get(name), await bank.get(gradientOf(name))];
     await bank.delete(gradientOf(name));
     const shape = weight.shape.length === 1 ? [1, weight.shape[0]] : weight.shape;
-    const feeds = { weight: floats(shape, weight.data), gradient: floats(shape, gradient.data) };
+    const feeds = {
+      weight: floats(shape, offset ? weight.data.map((value) => value + offset) : weight.data),
+      gradient: floats(shape, gradient.data),
+    };
     return floatsIn(await engine.backend.run(MASK_GRADIENT, feeds), "sums").data;
   };
 
@@ -66,9 +74,14 @@ export async function gradientImportance(
     await trainable.accumulate(batch, 1);
     for (const [layer, unit] of trainable.blocks) {
       for (const [index, part] of model.blocks[layer].parts.entries()) {
-        addSquaredSums(channels, await takeGradient(unit, streamNormOf(part)), 1);
-        const gradients = await takeGradient(unit, lastLayerOf(part));
-        parts[layer][index] += gradients.reduce((sum, value) => sum + value, 0) ** 2;
+        const { norm, postNorm } = part.ports;
+        addSquaredSums(channels, await takeGradient(unit, norm.weight, norm.offset), 1);
+        const writers: Float32Array[] = [];
+        for (const name of writersOf(part)) writers.push(await takeGradient(unit, name));
+        // A norm after the writer would undo a mask on all its inputs, so the sub-block's mask comes after that.
+        const last = postNorm ? [await takeGradient(unit, postNorm.weight, postNorm.offset)] : writers;
+        parts[layer][index] += last.flatMap((own) => [...own]).reduce((sum, value) => sum + value, 0) ** 2;
+        const [gradients] = writers;
         for (const span of maskSpans(part)) {
           inputs[layer][index][span] ??= [];
           addSquaredSums(inputs[layer][index][span], gradients, span);

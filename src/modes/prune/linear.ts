@@ -19,7 +19,7 @@ import { Draft } from "./draft.js";
 
 /** For each layer, the places that are to hold one: those that do already, and those that the config names. */
 export function linearPlaces({ blocks }: LanguageModel, config: PruneConfig): Role[][] {
-  const lists = { attention: [config.heads, config.kv_heads], ffn: [config.ffn_size] };
+  const lists = { attention: [config.heads, config.kv_heads], ffn: [config.ffn_size, config.experts] };
   const removed = (role: Role, layer: number): boolean =>
     lists[role].some((list) => Array.isArray(list) && list[layer] === 0);
   const places = blocks.map((block, layer) => linearRoles(block).filter((role) => !removed(role, layer)));

@@ -1,6 +1,5 @@
 import type { LanguageModel } from "../../model/language-model.js";
 import { sizeOf } from "../../model/model.js";
-import { closingSite } from "../../model/sub-block.js";
 import { batchMemory, partBytes, trainingMemory } from "../../runtime/memory.js";
 import { BATCH_TOKENS } from "../../runtime/stream.js";
 import { chunkRows } from "../../train/trainable-model.js";
@@ -16,7 +15,7 @@ export function pruningMemory(
   const needs = model.blocks
     .flatMap(({ parts }) => parts)
     .map((part) => {
-      const inner = part.weights[`${closingSite(part).layers[0]}.weight`].shape[1];
+      const inner = Math.max(...part.ports.writers.map((layer) => part.weights[`${layer}.weight`].shape[1]));
       const activations = 4 * calibrationTokens * (2 * inner + 3 * part.spec.hiddenSize);
       return 4 * partBytes(part) + batchMemory(part, seqLen) + 7 * 4 * inner ** 2 + Math.min(activations, memoryBudget);
     });

@@ -13,7 +13,7 @@ import { gradientImportance } from "./gradient-importance.js";
 import { pruningMemory } from "./memory.js";
 import { operationsOf } from "./operations.js";
 import { assemblePruned, fits, isKept, type Outline, outlineModel, sizesOf } from "./outline.js";
-import { prunePart } from "./part.js";
+import { type ExpertReport, prunePart } from "./part.js";
 import { chooseOutline, surveyModel } from "./survey.js";
 import { resolveTargets } from "./targets.js";
 
@@ -26,7 +26,7 @@ export const prune: Mode<PruneConfig, Outline, LanguageModel> = {
     const outline = chooseOutline(model, targets);
     if (!outline.channels && hashOf(outline.layers) === hashOf(sizesOf(model))) {
       const remedy =
-        "Give a smaller prune.ffn_size, kv_heads, heads, hidden_size, depth, attention_layers or ffn_layers, " +
+        "Give a smaller prune.ffn_size, kv_heads, heads, experts, hidden_size, depth, attention_layers or ffn_layers, " +
         "or prune.drop_layers, linear_attention or linear_ffn.";
       throw new ConfigError(["prune has nothing to cut.", ...targets.notes, remedy].join(" "));
     }
@@ -63,22 +63,28 @@ export const prune: Mode<PruneConfig, Outline, LanguageModel> = {
       streams: (config.refit ? [model, ends] : [model]).map(({ embedding }) => Stream.source(embedding, batches)),
       async rewrite(block, streams, index) {
         const parts: SubBlock[] = [];
-        for (const operation of operations[index])
-          parts.push(await prunePart(context.backend, config, operation, streams));
-        return { block: { ...block, parts }, report: null };
+        let report: ExpertReport | null = null;
+        for (const operation of operations[index]) {
+          const { part, experts } = await prunePart(context.backend, config, operation, streams);
+          parts.push(part);
+          report = experts ?? report;
+        }
+        return { block: { ...block, parts }, report };
       },
     });
     const kept = done.map(({ block }) => block.parts);
-    const layers = outline.layers.map(({ heads, kvHeads, ffn, linear }) => ({
+    const layers = outline.layers.map(({ heads, kvHeads, ffn, ...rest }) => ({
       heads,
       kv_heads: kvHeads,
       ffn_size: ffn,
-      linear,
+      ...Object.fromEntries(Object.entries(rest).filter(([, value]) => value)),
     }));
+    const stayed = [...layers.keys()].filter((layer) => isKept(outline.layers[layer]));
+    const experts = done.flatMap(({ report }, index) => (report ? [{ layer: stayed[index], ...report }] : []));
     return {
       model: assemblePruned(model, outline, kept, { embedding: ends.embedding, head: ends.head }),
       state: outline,
-      report: { hidden_size: targets.hiddenSize, layers },
+      report: { hidden_size: targets.hiddenSize, layers, ...(experts.length > 0 && { experts }) },
     };
   },
 

@@ -1,12 +1,5 @@
 /** The structure of a pruned model, as plain data. It is the mode's saved state. */
-import {
-  HEAD_WEIGHT,
-  isTied,
-  type LanguageModel,
-  layerPrefix,
-  linearRoles,
-  partOf,
-} from "../../model/language-model.js";
+import { HEAD_WEIGHT, isTied, type LanguageModel, layerPrefix } from "../../model/language-model.js";
 import {
   counterpart,
   linearSpec,
@@ -22,12 +15,17 @@ import { placeholder } from "../../model/weight.js";
 export interface LayerSizes {
   readonly heads: number;
   readonly kvHeads: number;
+  /** Of the FFN, or of each expert. */
   readonly ffn: number;
+  /** Absent for a plain FFN. */
+  readonly experts?: number;
+  /** The attention's place holds a Mamba, which stays or goes whole. */
+  readonly mamba?: boolean;
   /** The places that hold a linear replacement; their sizes are 0. Absent when there is none. */
   readonly linear?: readonly Role[];
 }
 
-export type Dimension = Exclude<keyof LayerSizes, "linear">;
+export type Dimension = "heads" | "kvHeads" | "ffn";
 
 export interface Outline {
   /** For each layer of the model before. One with neither sub-block is dropped. */
@@ -36,23 +34,36 @@ export interface Outline {
   readonly channels?: readonly number[];
 }
 
+/** Of a layer with these sub-blocks. */
+export function layerSizes(specs: readonly SubBlockSpec[]): LayerSizes {
+  let sizes: LayerSizes = { heads: 0, kvHeads: 0, ffn: 0 };
+  for (const spec of specs) {
+    if (spec.kind === "attention") sizes = { ...sizes, heads: spec.heads, kvHeads: spec.kvHeads };
+    if (spec.kind === "mamba") sizes = { ...sizes, mamba: true };
+    if (spec.kind === "ffn") sizes = { ...sizes, ffn: spec.width };
+    if (spec.kind === "moe") sizes = { ...sizes, ffn: spec.width, experts: spec.experts };
+  }
+  return withLinear(
+    sizes,
+    specs.flatMap((spec) => (spec.kind === "linear" ? [spec.role] : [])),
+  );
+}
+
 export function sizesOf(model: LanguageModel): LayerSizes[] {
-  return model.blocks.map((block) => {
-    const { heads = 0, kvHeads = 0 } = partOf(block, "attention")?.spec ?? {};
-    return withLinear({ heads, kvHeads, ffn: partOf(block, "ffn")?.spec.width ?? 0 }, linearRoles(block));
-  });
+  return model.blocks.map(({ parts }) => layerSizes(parts.map(({ spec }) => spec)));
 }
 
 /** The same layer with linear replacements in just these places. */
-export function withLinear({ heads, kvHeads, ffn }: LayerSizes, linear: readonly Role[]): LayerSizes {
+export function withLinear({ heads, kvHeads, ffn, experts, mamba }: LayerSizes, linear: readonly Role[]): LayerSizes {
   return {
-    ...(linear.includes("attention") ? { heads: 0, kvHeads: 0 } : { heads, kvHeads }),
-    ffn: linear.includes("ffn") ? 0 : ffn,
+    ...(linear.includes("attention") ? { heads: 0, kvHeads: 0 } : { heads, kvHeads, ...(mamba && { mamba }) }),
+    ...(linear.includes("ffn") ? { ffn: 0 } : { ffn, ...(experts && { experts }) }),
     ...(linear.length > 0 && { linear: linear.toSorted() }),
   };
 }
 
-export const isKept = ({ heads, ffn, linear }: LayerSizes): boolean => heads > 0 || ffn > 0 || linear !== undefined;
+export const isKept = ({ heads, ffn, linear, mamba }: LayerSizes): boolean =>
+  heads > 0 || ffn > 0 || linear !== undefined || mamba === true;
 
 /** Whether the model has the layers and the channels that the outline speaks of. */
 export function fits({ layers, channels = [] }: Outline, { blocks, head }: LanguageModel): boolean {
@@ -62,10 +73,12 @@ export function fits({ layers, channels = [] }: Outline, { blocks, head }: Langu
 /** Undefined for a sub-block that is removed. */
 export function specAfter(spec: SubBlockSpec, { layers, channels }: Outline, layer: number): SubBlockSpec | undefined {
   const hiddenSize = channels?.length ?? spec.hiddenSize;
-  const { heads, kvHeads, ffn, linear } = layers[layer];
+  const { heads, kvHeads, ffn, linear, experts, mamba } = layers[layer];
   const role = linear?.find((own) => own === roleOf(spec));
   if (role) return linearSpec(role, { ...spec, hiddenSize });
   if (spec.kind === "attention") return heads > 0 ? { ...spec, hiddenSize, heads, kvHeads } : undefined;
+  if (spec.kind === "mamba") return mamba ? { ...spec, hiddenSize } : undefined;
+  if (spec.kind === "moe") return ffn > 0 && experts ? { ...spec, hiddenSize, width: ffn, experts } : undefined;
   return spec.kind === "ffn" && ffn > 0 ? { ...spec, hiddenSize, width: ffn } : undefined;
 }
 

@@ -1,8 +1,10 @@
 /** Cutting one sub-block, and refitting what is left of it. */
 import { type Backend, floatsIn } from "../../backends/backend.js";
+import { tokenCount } from "../../data/batches.js";
 import type { Cholesky } from "../../linalg/cholesky.js";
 import { multiply } from "../../linalg/multiply.js";
-import { closingSite, type SubBlock } from "../../model/sub-block.js";
+import { closingSite, type MoeSpec, type SubBlock } from "../../model/sub-block.js";
+import { expertTokens } from "../../runtime/routed.js";
 import type { Stream } from "../../runtime/stream.js";
 import { loadWeights } from "../../runtime/weight-cache.js";
 import { takeRows, transpose } from "../../tensor/layout.js";
@@ -12,15 +14,27 @@ import { independentScores, iterativeScores } from "./activation-importance.js";
 import { byScores, type Chooser, inputsOf } from "./chooser.js";
 import type { PruneConfig } from "./config.js";
 import { Draft } from "./draft.js";
+import { expertScores } from "./expert-importance.js";
+import { bestOf, narrowExperts } from "./experts.js";
 import { factorForPruning } from "./factor.js";
 import { initFfn, range, regroupKv } from "./inits.js";
 import { linearDraft } from "./linear.js";
 import type { Operation } from "./operations.js";
 import { surgeon } from "./surgeon.js";
+import { refitPostNorm, writerStatistics } from "./writer.js";
+
+/** Of a layer that lost experts. The lists go by the experts that it had. */
+export interface ExpertReport {
+  tokens: number[];
+  scores: number[];
+  kept: number[];
+}
 
 class PartPruner {
+  experts?: ExpertReport;
   private draft: Draft;
   private statistics?: SiteStatistics;
+  private readonly removedAfter: SubBlock[];
 
   constructor(
     private readonly backend: Backend,
@@ -30,6 +44,7 @@ class PartPruner {
     private readonly studentStream?: Stream,
   ) {
     this.draft = new Draft(operation.part, teacher.weights);
+    this.removedAfter = [...operation.removedAfter];
   }
 
   async run(): Promise<SubBlock> {
@@ -42,6 +57,7 @@ class PartPruner {
     if (studentStream && narrowing && target.kind !== "linear") await this.refitReaders(studentStream);
 
     const { spec } = part;
+    if (spec.kind === "moe" && target.kind === "moe") return this.cutExperts(spec, target);
     if (
       spec.kind === "attention" &&
       target.kind === "attention" &&
@@ -57,13 +73,42 @@ class PartPruner {
 
     const { inputs, groups } = await this.choose();
     if (studentStream) {
-      if (disturbed) await this.refitWriter(studentStream, inputs);
+      if (disturbed) {
+        await this.refitWriter(studentStream, inputs);
+        await this.passRemoved();
+        await refitPostNorm(this.backend, draft, studentStream, this.teacher);
+      }
       // With the removed inputs at zero the wide sub-block gives the same, and the stream has its inner values already.
       await studentStream.advance(draft.loaded());
     }
     await this.teacher.stream.advance(this.teacher);
     if (inputs.length < draft.weightOf(draft.writer).shape[1]) draft.keepInner(inputs);
     if (groups) draft.setKvHeads(groups.map((group) => [group]));
+    return draft.build();
+  }
+
+  /** Experts are ranked on the model as it came, as in Puzzle. */
+  private async cutExperts(spec: MoeSpec, target: MoeSpec): Promise<SubBlock> {
+    const { backend, config, draft, teacher, studentStream } = this;
+    if (target.experts < spec.experts) {
+      const scores = await expertScores(backend, config.expert_importance, spec, teacher);
+      this.experts = {
+        tokens: await expertTokens(backend, spec, teacher),
+        scores,
+        kept: bestOf(scores, target.experts),
+      };
+    }
+    // With no student, the tokens are the teacher's, which are routed among all experts.
+    if (target.width < spec.width && !studentStream)
+      await narrowExperts(backend, config, draft, teacher, target.width, this.operation.name);
+    if (this.experts) draft.keepExperts(this.experts.kept);
+    if (studentStream) {
+      const student = { ...draft.loaded(), stream: studentStream };
+      if (target.width < spec.width)
+        await narrowExperts(backend, config, draft, student, target.width, this.operation.name);
+      await studentStream.advance(draft.loaded());
+    }
+    await teacher.stream.advance(teacher);
     return draft.build();
   }
 
@@ -181,17 +226,28 @@ class PartPruner {
 
   private async writerStatistics(stream: Stream): Promise<SiteStatistics> {
     if (this.statistics) return this.statistics;
-    for (const { graph, weights } of this.operation.removedAfter) {
-      await this.teacher.stream.advance(this.teacher);
-      this.teacher = { ...this.teacher, graph, weights: await loadWeights(weights) };
-    }
-    const student = { ...this.draft.loaded(), stream };
-    this.statistics = await gatherStatistics(this.backend, this.draft.closingSite(), student, this.teacher);
+    const [site, student] = [this.draft.closingSite(), { ...this.draft.loaded(), stream }];
+    if (site.residual) await this.passRemoved();
+    this.statistics = await writerStatistics(this.backend, site, student, this.operation.part, this.teacher);
     return this.statistics;
   }
 
+  /** Takes the teacher to the last of the removed sub-blocks that this one is to make up for. */
+  private async passRemoved(): Promise<void> {
+    for (const { graph, weights } of this.removedAfter.splice(0)) {
+      await this.teacher.stream.advance(this.teacher);
+      this.teacher = { ...this.teacher, graph, weights: await loadWeights(weights) };
+    }
+  }
+
   private factor(hessian: Floats): Promise<Cholesky> {
-    return factorForPruning(this.backend, hessian, this.teacher.stream, this.operation.name, this.config.damping);
+    return factorForPruning(
+      this.backend,
+      hessian,
+      tokenCount(this.teacher.stream.batches),
+      this.operation.name,
+      this.config.damping,
+    );
   }
 }
 
@@ -201,7 +257,7 @@ export async function prunePart(
   config: PruneConfig,
   operation: Operation,
   [teacherStream, studentStream]: readonly Stream[],
-): Promise<SubBlock> {
+): Promise<{ part: SubBlock; experts?: ExpertReport }> {
   const { part, removedBefore, narrowing } = operation;
   await teacherStream.advanceThrough(removedBefore);
   const teacher = {
@@ -210,5 +266,6 @@ export async function prunePart(
     weights: await loadWeights(part.weights),
     channels: narrowing?.channels,
   };
-  return new PartPruner(backend, config, operation, teacher, studentStream).run();
+  const pruner = new PartPruner(backend, config, operation, teacher, studentStream);
+  return { part: await pruner.run(), experts: pruner.experts };
 }

@@ -37,23 +37,19 @@ const CHANGE = buildGraph((g) => {
   g.output("sum", g.op("ReduceSum", [share]));
 });
 
-/** The name of the norm's weight that the residual stream goes through first. */
-export function streamNormOf({ graph, sites }: SubBlock): string {
-  return graph.nodes.find(({ outputs }) => outputs[0] === sites[0].input)?.inputs[1] as string;
-}
-
 /** Each channel's share of what the sub-block's first layers put out, taking the channels as independent. */
 async function channelShares(part: SubBlock, energy: readonly number[]): Promise<number[]> {
   const reach = new Float64Array(energy.length);
-  for (const layer of part.sites[0].layers) {
+  for (const layer of part.ports.readers) {
     const weight = part.weights[`${layer}.weight`];
     for (const rows of piecesOf(weight)) {
       const { data } = await readFloats(weight, rows);
       for (let i = 0; i < data.length; i++) reach[i % reach.length] += data[i] * data[i];
     }
   }
-  const { data: gains } = await readFloats(part.weights[streamNormOf(part)]);
-  const scores = energy.map((value, channel) => value * gains[channel] ** 2 * reach[channel]);
+  const { weight, offset } = part.ports.norm;
+  const { data: gains } = await readFloats(part.weights[weight]);
+  const scores = energy.map((value, channel) => value * (gains[channel] + offset) ** 2 * reach[channel]);
   const total = scores.reduce((sum, score) => sum + score, 0) || 1;
   return scores.map((score) => score / total);
 }
@@ -107,29 +103,29 @@ export function chooseOutline(
   importance?: Importance,
 ): Outline {
   const layers = [...sizes];
-  const scoreOf = (layer: number, kind?: string): number =>
+  const scoreOf = (layer: number, kinds?: string[]): number =>
     model.blocks[layer].parts.reduce(
-      (sum, { spec }, i) => sum + ((kind ?? spec.kind) === spec.kind ? (importance?.parts[layer][i] ?? 0) : 0),
+      (sum, { spec }, i) => sum + ((kinds?.includes(spec.kind) ?? true) ? (importance?.parts[layer][i] ?? 0) : 0),
       0,
     );
   const thin = (
     count: number | undefined,
     has: (own: LayerSizes) => boolean,
     removed: Partial<LayerSizes>,
-    kind?: string,
+    kinds?: string[],
   ): void => {
     const candidates = [...layers.keys()].filter((layer) => has(layers[layer]));
     // Once the depth is settled, a layer's last sub-block stays.
     const isLast = (layer: number): boolean =>
-      kind !== undefined && keep.layers !== undefined && !isKept({ ...layers[layer], ...removed });
+      kinds !== undefined && keep.layers !== undefined && !isKept({ ...layers[layer], ...removed });
     const kept = best(candidates, count ?? candidates.length, (layer) =>
-      isLast(layer) ? Number.MAX_VALUE : scoreOf(layer, kind),
+      isLast(layer) ? Number.MAX_VALUE : scoreOf(layer, kinds),
     );
     for (const layer of candidates) if (!kept.includes(layer)) layers[layer] = { ...layers[layer], ...removed };
   };
-  thin(keep.layers, isKept, { heads: 0, kvHeads: 0, ffn: 0, linear: undefined });
-  thin(keep.attention, ({ heads }) => heads > 0, { heads: 0, kvHeads: 0 }, "attention");
-  thin(keep.ffn, ({ ffn }) => ffn > 0, { ffn: 0 }, "ffn");
+  thin(keep.layers, isKept, { heads: 0, kvHeads: 0, ffn: 0, linear: undefined, experts: undefined, mamba: undefined });
+  thin(keep.attention, ({ heads }) => heads > 0, { heads: 0, kvHeads: 0 }, ["attention"]);
+  thin(keep.ffn, ({ ffn }) => ffn > 0, { ffn: 0, experts: undefined }, ["ffn", "moe"]);
 
   const all = Array.from({ length: model.head.spec.hiddenSize }, (_, channel) => channel);
   const channels =

@@ -1,8 +1,8 @@
 /** From the config to a size for everything. It needs only shapes, so what cannot be reached is refused up front. */
-import { ConfigError, InputError } from "../../core/errors.js";
+import { ConfigError, InputError, UnsupportedError } from "../../core/errors.js";
 import { formatList } from "../../core/units.js";
 import { blocksAndHead, type LanguageModel, linearSets, partOf } from "../../model/language-model.js";
-import type { AttentionSpec } from "../../model/sub-block.js";
+import type { AttentionSpec, MoeSpec } from "../../model/sub-block.js";
 import type { PlanContext } from "../mode.js";
 import { combineRules, type WidthRule } from "../width-rule.js";
 import type { PruneConfig, Size } from "./config.js";
@@ -18,6 +18,8 @@ export interface Targets {
 }
 
 const upTo = (count: number): number[] => Array.from({ length: count }, (_, index) => index + 1);
+
+const removes = (value: PruneConfig["heads"], layer: number): boolean => Array.isArray(value) && value[layer] === 0;
 
 function describeSizes(sizes: readonly number[]): string {
   const step = sizes[1] - sizes[0];
@@ -126,6 +128,21 @@ function attentionSizes(
   return { heads: choose(choice, notes), kvHeads: kv };
 }
 
+/** Experts are narrowed in one way only. */
+function requireDefaultsForExperts(config: PruneConfig): void {
+  const usual = { importance: "hessian", ffn_init: "PruneByActivationsLog", scale_pruned_weights: false } as const;
+  const key = (Object.keys(usual) as (keyof typeof usual)[]).find((own) => config[own] !== usual[own]);
+  if (!key) return;
+  throw new UnsupportedError(
+    `prune.ffn_size cannot narrow experts with prune.${key}=${config[key]}. Leave that key out, or cut prune.experts instead.`,
+  );
+}
+
+function expertCount({ experts, perToken }: MoeSpec, wanted: Size | undefined, notes: Set<string>): number {
+  const [possible, reason] = [upTo(experts).slice(perToken - 1), `, of which each token takes ${perToken}`];
+  return choose({ key: "experts", wanted: wanted ?? experts, current: experts, possible, reason }, notes);
+}
+
 export function resolveTargets(
   model: LanguageModel,
   config: PruneConfig,
@@ -141,6 +158,10 @@ export function resolveTargets(
   const ffn = wishes("ffn_size", config.ffn_size, of("ffn"));
   const heads = wishes("heads", config.heads, of("heads"));
   const kvHeads = wishes("kv_heads", config.kv_heads, of("kvHeads"), config.kv_init === "Degrouping");
+  const counts = current.map((sizes) => sizes.experts ?? 0);
+  if (config.experts !== undefined && !counts.some(Boolean))
+    throw new ConfigError("prune.experts is given, but this model has no experts. Use prune.ffn_size.");
+  const experts = wishes("experts", config.experts, counts);
   const dropped = config.drop_layers ?? [];
   const outside = dropped.find((layer) => layer >= current.length);
   if (outside !== undefined)
@@ -148,8 +169,8 @@ export function resolveTargets(
 
   const replaced = linearPlaces(model, config);
   const layers = model.blocks.map((block, layer): LayerSizes => {
-    const sizes = { heads: 0, kvHeads: 0, ffn: 0 };
-    if (dropped.includes(layer)) return sizes;
+    const sizes = { heads: 0, kvHeads: 0, ffn: 0, experts: 0, mamba: false };
+    if (dropped.includes(layer)) return withLinear(sizes, []);
     const rule = (name: string): WidthRule => context.widthRule(model, block.prefix + name);
     const attention = partOf(block, "attention");
     if (attention && heads[layer] !== 0 && kvHeads[layer] !== 0) {
@@ -159,13 +180,18 @@ export function resolveTargets(
         attentionSizes(attention.spec, wanted, config.kv_init, rule(attention.sites[1].layers[0]), notes),
       );
     }
-    const part = partOf(block, "ffn");
-    if (part && ffn[layer] !== 0) {
+    sizes.mamba =
+      partOf(block, "mamba") !== undefined && !removes(config.heads, layer) && !removes(config.kv_heads, layer);
+    const moe = partOf(block, "moe");
+    const part = partOf(block, "ffn") ?? moe;
+    if (part && ffn[layer] !== 0 && !(moe && experts[layer] === 0)) {
       const { width } = part.spec;
       const copies = config.ffn_init === "CopyAsIs";
       const limits = copies ? { possible: [width], reason: ", with ffn_init=CopyAsIs" } : { possible: upTo(width) };
       const choice = { key: "ffn_size", wanted: ffn[layer] ?? width, current: width, ...limits };
       sizes.ffn = choose({ ...choice, rule: { ...rule(part.sites[1].layers[0]), unit: 1 } }, notes);
+      if (moe) sizes.experts = expertCount(moe.spec, experts[layer], notes);
+      if (moe && sizes.ffn < width) requireDefaultsForExperts(config);
     }
     return withLinear(sizes, replaced[layer]);
   });

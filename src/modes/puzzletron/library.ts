@@ -2,15 +2,18 @@
 import type { Backend } from "../../backends/backend.js";
 import { tokenCount } from "../../data/batches.js";
 import type { Cholesky } from "../../linalg/cholesky.js";
-import { closingSite, linearSpec, type Role, roleOf, type SubBlock } from "../../model/sub-block.js";
+import { closingSite, linearSpec, type MoeSpec, type Role, roleOf, type SubBlock } from "../../model/sub-block.js";
 import { weightOf } from "../../model/weight.js";
 import { takeRows, transpose } from "../../tensor/layout.js";
 import type { Floats } from "../../tensor/tensor.js";
 import { inputsOf } from "../prune/chooser.js";
 import { Draft } from "../prune/draft.js";
+import { expertScores } from "../prune/expert-importance.js";
+import { bestOf } from "../prune/experts.js";
 import { factorForPruning } from "../prune/factor.js";
 import { linearDraft } from "../prune/linear.js";
 import { surgeon } from "../prune/surgeon.js";
+import { refitPostNorm, writerStatistics } from "../prune/writer.js";
 import { methodOf, quantizeSchema } from "../quantize/config.js";
 import { prepareSolver, quantizeLayer, type Solver } from "../quantize/layer.js";
 import { gatherStatistics, refit, type Side, type SiteStatistics, selectInputs } from "../refit.js";
@@ -37,15 +40,19 @@ export async function* buildVariants(backend: Backend, slot: Slot, teacher: Side
   const { part, sizes, formats } = slot;
   const tokens = tokenCount(teacher.stream.batches);
   let gathered: SiteStatistics | undefined;
-  const writerStatistics = async (): Promise<SiteStatistics> => {
-    gathered ??= await gatherStatistics(backend, closingSite(part), teacher, teacher);
+  const closingStatistics = async (): Promise<SiteStatistics> => {
+    gathered ??= await writerStatistics(backend, closingSite(part), teacher, part, teacher);
     return gathered;
   };
   const smaller = sizes
     .slice(1)
     .filter((size) => size !== "linear")
     .filter(Boolean);
-  if (smaller.length > 0) yield* pruned(backend, slot, smaller, teacher, await writerStatistics());
+  if (smaller.length > 0) {
+    yield* part.spec.kind === "moe"
+      ? withFewerExperts(backend, part, smaller, teacher)
+      : pruned(backend, slot, smaller, teacher, await closingStatistics());
+  }
   if (sizes.indexOf("linear") > 0) yield await replaced(backend, slot, teacher);
   if (sizes.includes(0)) yield undefined;
 
@@ -55,7 +62,7 @@ export async function* buildVariants(backend: Backend, slot: Slot, teacher: Side
   const method = { ...methodOf(quantizeSchema.parse({}), tokens), refit: false, sweeps: 0 };
   const solvers: (Solver | undefined)[] = [];
   for (const site of part.sites) {
-    const { hessian } = site.residual ? await writerStatistics() : await gatherStatistics(backend, site, teacher);
+    const { hessian } = site.residual ? await closingStatistics() : await gatherStatistics(backend, site, teacher);
     solvers.push(await prepareSolver(backend, { hessian }, false, method));
   }
   for (const [, own] of quantizing) {
@@ -73,16 +80,32 @@ export async function* buildVariants(backend: Backend, slot: Slot, teacher: Side
 async function replaced(backend: Backend, { part, prefix }: Slot, teacher: Side): Promise<SubBlock> {
   const draft = linearDraft(part, teacher, linearSpec(roleOf(part.spec) as Role, part.spec));
   const { stream } = teacher;
-  const { hessian, cross } = await gatherStatistics(
+  const { hessian, cross } = await writerStatistics(
     backend,
     draft.closingSite(),
     { ...draft.loaded(), stream },
+    part,
     teacher,
   );
-  const factor = await factorForPruning(backend, hessian, stream, prefix + part.spec.kind);
+  const factor = await factorForPruning(backend, hessian, tokenCount(stream.batches), prefix + part.spec.kind);
   const fitted = await refit(backend, hessian, factor, draft.weightOf(draft.writer), cross as Floats);
   draft.set(`${draft.writer}.weight`, transpose(fitted));
+  await refitPostNorm(backend, draft, stream, teacher);
   return draft.build();
+}
+
+async function* withFewerExperts(
+  backend: Backend,
+  part: SubBlock,
+  counts: readonly number[],
+  teacher: Side,
+): AsyncIterable<SubBlock> {
+  const scores = await expertScores(backend, "mse", part.spec as MoeSpec, teacher);
+  for (const count of counts) {
+    const draft = new Draft(part, teacher.weights);
+    draft.keepExperts(bestOf(scores, count));
+    yield draft.build();
+  }
 }
 
 /** The sizes fall, so one run of the surgeon passes through them all, and each keeps a subset of the one before. */
@@ -94,7 +117,7 @@ async function* pruned(
   statistics: SiteStatistics,
 ): AsyncIterable<SubBlock> {
   const factorOf = (hessian: Floats): Promise<Cholesky> =>
-    factorForPruning(backend, hessian, teacher.stream, prefix + part.spec.kind);
+    factorForPruning(backend, hessian, tokenCount(teacher.stream.batches), prefix + part.spec.kind);
   const source = new Draft(part, teacher.weights);
   const weights = transpose(source.weightOf(source.writer));
   const full = Number(sizeOfPart(part));
@@ -111,6 +134,7 @@ async function* pruned(
     draft.setKvHeads(units.map((unit) => [unit]));
     const fitted = await refit(backend, hessian, await factorOf(hessian), takeRows(weights, inputs), cross as Floats);
     draft.set(`${draft.writer}.weight`, transpose(fitted));
+    await refitPostNorm(backend, draft, teacher.stream, teacher);
     yield draft.build();
   }
 }

@@ -9,7 +9,7 @@ import { bypass } from "../bypass/mode.js";
 import type { Mode, ModeContext } from "../mode.js";
 import { pruneSchema } from "../prune/config.js";
 import { prune } from "../prune/mode.js";
-import { isKept, type LayerSizes, type Outline, outlineModel, sizesOf, withLinear } from "../prune/outline.js";
+import { isKept, layerSizes, type Outline, outlineModel, sizesOf } from "../prune/outline.js";
 import { quantizeSchema } from "../quantize/config.js";
 import { withFormats } from "../quantize/formats.js";
 import { quantize } from "../quantize/mode.js";
@@ -23,13 +23,9 @@ export interface Blueprint {
 }
 
 export function blueprintOf(model: LanguageModel, slots: readonly Slot[], chosen: readonly Candidate[]): Blueprint {
-  const layers = model.blocks.map((): LayerSizes => ({ heads: 0, kvHeads: 0, ffn: 0 }));
-  for (const [index, { layer }] of slots.entries()) {
-    const [spec, sizes] = [chosen[index].part?.spec, layers[layer]];
-    if (spec?.kind === "attention") layers[layer] = { ...sizes, heads: spec.heads, kvHeads: spec.kvHeads };
-    if (spec?.kind === "ffn") layers[layer] = { ...sizes, ffn: spec.width };
-    if (spec?.kind === "linear") layers[layer] = withLinear(sizes, [...(sizes.linear ?? []), spec.role]);
-  }
+  const layers = model.blocks.map((_, layer) =>
+    layerSizes(slots.flatMap((slot, index) => (slot.layer === layer ? (chosen[index].part?.spec ?? []) : []))),
+  );
   const formats = slots.flatMap((slot, index) => {
     const prefix = layerPrefix(layers.slice(0, slot.layer).filter(isKept).length);
     const { part, precision } = chosen[index];
@@ -76,7 +72,8 @@ async function reshaped(
   const replaced = (role: Role): number[] => [...layers.keys()].filter((layer) => layers[layer].linear?.includes(role));
   const config = pruneSchema.parse({
     ffn_size: layers.map(({ ffn }) => ffn),
-    kv_heads: layers.map(({ kvHeads }) => kvHeads),
+    kv_heads: layers.map(({ kvHeads, mamba }) => (mamba ? null : kvHeads)),
+    ...(layers.some(({ experts }) => experts) && { experts: layers.map(({ experts }) => experts ?? null) }),
     linear_attention: replaced("attention"),
     linear_ffn: replaced("ffn"),
   });

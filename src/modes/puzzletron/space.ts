@@ -31,7 +31,7 @@ export interface Slot {
   readonly formats: ReadonlyMap<Precision, Readonly<Record<string, IntFormat>>>;
 }
 
-/** An FFN's width, a count of KV heads, or the linear replacement. */
+/** An FFN's width, a count of experts, KV heads or Mamba heads, or the linear replacement. */
 export type Size = number | "linear";
 
 export interface Candidate {
@@ -43,10 +43,12 @@ export interface Candidate {
 
 export type SpaceContext = Pick<PlanContext, "widthRule" | "holds">;
 
-/** By default, FFN widths go in eighths. */
+/** By default, FFN widths and counts of experts go in eighths. */
 const FFN_STEPS = 8;
 
 export function sizeOfPart({ spec }: SubBlock): Size {
+  if (spec.kind === "moe") return spec.experts;
+  if (spec.kind === "mamba") return spec.heads;
   return spec.kind === "attention" ? spec.kvHeads : spec.kind === "ffn" ? spec.width : "linear";
 }
 
@@ -54,6 +56,7 @@ export function sizeOfPart({ spec }: SubBlock): Size {
 function resized(spec: SubBlockSpec, size: Size): SubBlockSpec {
   if (size === "linear") return linearSpec(roleOf(spec) as Role, spec);
   if (spec.kind === "attention") return { ...spec, kvHeads: size, heads: (size * spec.heads) / spec.kvHeads };
+  if (spec.kind === "moe") return { ...spec, experts: size };
   return spec.kind === "ffn" ? { ...spec, width: size } : spec;
 }
 
@@ -153,7 +156,11 @@ function smallerSizes(
 ): number[] {
   const { spec } = part;
   const full = sizeOfPart(part);
-  if (full === "linear") return [];
+  if (full === "linear" || spec.kind === "mamba") return [];
+  if (spec.kind === "moe") {
+    const counts = Array.from({ length: FFN_STEPS }, (_, i) => Math.round((full * i) / FFN_STEPS));
+    return [...new Set(counts)].filter((count) => count >= spec.perToken && count < full).sort((a, b) => b - a);
+  }
   const step = Math.max(preferred, ...multiples);
   const eighths = Array.from({ length: FFN_STEPS }, (_, i) => step * Math.round((full * i) / FFN_STEPS / step));
   const wanted =

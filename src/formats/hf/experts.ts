@@ -1,0 +1,43 @@
+/** What runtimes need of quantized experts. They run all experts of a layer as one product. */
+import { UnsupportedError } from "../../core/errors.js";
+import { isObject, type JsonObject } from "../../core/json.js";
+import { type LanguageModel, type LinearLayer, linearSets } from "../../model/language-model.js";
+import { describeEncoding } from "../../model/weight.js";
+import { storageOf } from "./storage.js";
+
+const ROUTED = /\.experts\.\d+\./;
+
+const formatOf = ({ weight: { encoding } }: LinearLayer): string =>
+  encoding.kind === "float" ? "not quantized" : describeEncoding(encoding);
+
+/** Refuses experts of one layer in different formats. Notes what only transformers cannot load. */
+export function checkExperts(model: LanguageModel): string[] {
+  const all = linearSets(model).flat();
+  const routed = all.filter(({ name }) => ROUTED.test(name));
+  for (const { prefix } of model.blocks) {
+    const own = routed.filter(({ name }) => name.startsWith(prefix));
+    const other = own.find((layer) => formatOf(layer) !== formatOf(own[0]));
+    if (!other) continue;
+    throw new UnsupportedError(
+      `The hf export cannot hold ${own[0].name} (${formatOf(own[0])}) beside ${other.name} (${formatOf(other)}): ` +
+        "servers fuse a layer's experts, so they need one format. Give them all one override, or ignore them all.",
+    );
+  }
+  const isQuantized = all.some(({ weight }) => weight.encoding.kind !== "float");
+  if (routed.length === 0 || !isQuantized || storageOf(model.origin).stackedExperts) return [];
+  const { encoding } = routed[0].weight;
+  if (new Set(routed.map(formatOf)).size === 1 && encoding.kind === "int" && encoding.symmetric) return [];
+  return [
+    "transformers 5.17 loads a quantized model's experts only if those of all layers are in one symmetric integer " +
+      "format, so it would get this hf export wrong. mtcli runs it, and the layout is the one that vLLM reads.",
+  ];
+}
+
+/** transformers unpacks every expert by the first group that names layers, so theirs goes first. */
+export function expertsFirst(config: JsonObject | undefined): JsonObject | undefined {
+  if (!isObject(config?.config_groups)) return config;
+  const rank = (group: unknown): number =>
+    isObject(group) && Array.isArray(group.targets) && group.targets.some((name) => ROUTED.test(name)) ? 0 : 1;
+  const groups = Object.values(config.config_groups).sort((a, b) => rank(a) - rank(b));
+  return { ...config, config_groups: Object.fromEntries(groups.map((group, index) => [`group_${index}`, group])) };
+}

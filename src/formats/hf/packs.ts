@@ -1,0 +1,136 @@
+/** Tensors of a checkpoint that hold several of mtcli's weights. */
+import { UnsupportedError } from "../../core/errors.js";
+import type { Storage } from "../../model/families/family.js";
+import type { SubBlock } from "../../model/sub-block.js";
+import { expertModule } from "../../model/sub-blocks/moe.js";
+import { floatDTypeOf, isQuantized, readFloats, type Stored, type Weight } from "../../model/weight.js";
+import { narrow } from "../../tensor/float-formats.js";
+import { stackQuantized } from "../../tensor/quantized.js";
+import { bytesOf, floats, fromBytes, type RowRange, rowsOf, type Shape } from "../../tensor/tensor.js";
+
+export interface Pack {
+  /** Names are within the block. */
+  readonly name: string;
+  readonly shape: Shape;
+  readonly members: readonly string[];
+  /** Gives the members, in order. */
+  split(whole: Weight): Weight[];
+  join(members: readonly Weight[]): Weight;
+}
+
+function stacked(pieces: readonly Stored[]): Stored {
+  const [first] = pieces;
+  if (isQuantized(first)) return stackQuantized(pieces.filter(isQuantized));
+  const shape = first.shape.with(
+    0,
+    pieces.reduce((sum, piece) => sum + piece.shape[0], 0),
+  );
+  return fromBytes(
+    first.dtype,
+    shape,
+    Buffer.concat(pieces.flatMap((piece) => (isQuantized(piece) ? [] : bytesOf(piece)))),
+  );
+}
+
+/** The members' rows, one after the other. They must have one encoding. */
+function fusedPack(name: string, members: readonly string[], shapes: readonly Shape[]): Pack {
+  const starts = shapes.map((_, index) => shapes.slice(0, index).reduce((sum, [rows]) => sum + rows, 0));
+  const shape = shapes[0].with(
+    0,
+    shapes.reduce((sum, [rows]) => sum + rows, 0),
+  );
+  return {
+    name,
+    shape,
+    members,
+    split: (whole) =>
+      shapes.map((own, i) => ({
+        shape: own,
+        encoding: whole.encoding,
+        read: ([start, end] = [0, own[0]]) => whole.read([starts[i] + start, starts[i] + end]),
+      })),
+    join: (weights) => ({
+      shape,
+      encoding: weights[0].encoding,
+      async read([start, end] = [0, shape[0]]) {
+        const pieces: Stored[] = [];
+        for (const [i, weight] of weights.entries()) {
+          const rows: RowRange = [Math.max(0, start - starts[i]), Math.min(weight.shape[0], end - starts[i])];
+          if (rows[0] < rows[1]) pieces.push(await weight.read(rows));
+        }
+        return stacked(pieces);
+      },
+    }),
+  };
+}
+
+/**
+ * `[experts, in, layers × out]` for weights, and `[experts, layers × out]` for biases. The layers' outputs alternate.
+ * @param own the shape of one member
+ */
+function expertPack(name: string, members: readonly string[], experts: number, own: Shape): Pack {
+  const [outputs, inputs = 1] = own;
+  const layers = members.length / experts;
+  const shape = [experts, ...own.slice(1), layers * outputs];
+  const eachValue = (layer: number, visit: (inMember: number, inPack: number) => void): void => {
+    for (let i = 0; i < inputs; i++)
+      for (let o = 0; o < outputs; o++) visit(o * inputs + i, (i * outputs + o) * layers + layer);
+  };
+  return {
+    name,
+    shape,
+    members,
+    split: (whole) =>
+      members.map((_, index) => ({
+        shape: own,
+        encoding: whole.encoding,
+        async read(rows = [0, outputs]) {
+          const expert = Math.floor(index / layers);
+          const [{ data }, member] = [await readFloats(whole, [expert, expert + 1]), floats(own)];
+          eachValue(index % layers, (to, from) => {
+            member.data[to] = data[from];
+          });
+          return narrow(rowsOf(member, rows), floatDTypeOf(whole));
+        },
+      })),
+    join(weights) {
+      if (weights.some(({ encoding }) => encoding.kind !== "float")) {
+        throw new UnsupportedError(
+          "The hf export cannot hold gpt-oss's experts in this format, as they share one tensor. " +
+            "Add experts to quantize.ignore, or use export=[onnx].",
+        );
+      }
+      const read = async ([start, end]: RowRange = [0, experts]): Promise<Stored> => {
+        const result = floats(shape.with(0, end - start));
+        for (const [index, weight] of weights.slice(start * layers, end * layers).entries()) {
+          const [{ data }, expert] = [await readFloats(weight), Math.floor(index / layers)];
+          const slab = rowsOf(result, [expert, expert + 1]).data;
+          eachValue(index % layers, (from, to) => {
+            slab[to] = data[from];
+          });
+        }
+        return narrow(result, floatDTypeOf(weights[0]));
+      };
+      return { shape, encoding: weights[0].encoding, read };
+    },
+  };
+}
+
+const STACKED = { gate_up_proj: ["gate_proj", "up_proj"], down_proj: ["down_proj"] };
+
+export function packsOf({ fused = {}, stackedExperts }: Storage, { spec, weights }: SubBlock): Pack[] {
+  const packs = Object.entries(fused).flatMap(([name, layers]) => {
+    const members = layers.map((layer) => `${layer}.weight`);
+    const shapes = members.map((member) => weights[member]?.shape);
+    return shapes[0] ? [fusedPack(`${name}.weight`, members, shapes)] : [];
+  });
+  if (!stackedExperts || spec.kind !== "moe") return packs;
+  const modules = Array.from({ length: spec.experts }, (_, index) => expertModule(index));
+  for (const [name, layers] of Object.entries(STACKED)) {
+    for (const [tensor, suffix] of Object.entries({ weight: "", bias: "_bias" })) {
+      const members = modules.flatMap((module) => layers.map((layer) => `${module}.${layer}.${tensor}`));
+      packs.push(expertPack(`mlp.experts.${name}${suffix}`, members, spec.experts, weights[members[0]].shape));
+    }
+  }
+  return packs;
+}
