@@ -1,6 +1,7 @@
 /** Sub-blocks as modes see them. `sub-blocks/` has the specs, and the graph of each kind. */
 import type { Shape } from "../tensor/tensor.js";
 import type { Part } from "./part.js";
+import { withRoundings } from "./roundings.js";
 import { attention } from "./sub-blocks/attention.js";
 import { OUTPUT, type Ports, type Site, SubBlockBuilder } from "./sub-blocks/builder.js";
 import { ffn } from "./sub-blocks/ffn.js";
@@ -64,5 +65,5 @@ export function makeSubBlock<Spec extends SubBlockSpec>(
   const g = new SubBlockBuilder(spec);
   describe(g, spec);
   const weights = Object.fromEntries([...g.shapes].map(([name, shape]) => [name, weightFor(name, shape)]));
-  return { spec, graph: g.build(), sites: g.sites, ports: g.ports(), weights };
+  return withRoundings({ spec, graph: g.build(), sites: g.sites, ports: g.ports(), weights }, weightFor);
 }

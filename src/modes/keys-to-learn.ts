@@ -4,6 +4,7 @@ import { nearest } from "../core/suggest.js";
 import { EMBEDDING_WEIGHT } from "../model/language-model.js";
 import { allBlocks, type Model, weightsOf } from "../model/model.js";
 import type { Part } from "../model/part.js";
+import { isRoundingScale } from "../model/roundings.js";
 import { type Role, roleOf, type SubBlockSpec } from "../model/sub-block.js";
 import { CHOICE_BIAS } from "../model/sub-blocks/moe.js";
 
@@ -46,7 +47,8 @@ export function keysToLearn(
       `${mode}.keys_to_learn has ${key}, which matches no weight that ${mode} trains. Did you mean ${nearest(key, known)}?`,
     );
   });
-  return (name, part) => !name.endsWith(CHOICE_BIAS) && tests.some((test) => test(name, part));
+  return (name, part) =>
+    !name.endsWith(CHOICE_BIAS) && !isRoundingScale(name) && tests.some((test) => test(name, part));
 }
 
 function matching(mode: string, pattern: string): Learns {

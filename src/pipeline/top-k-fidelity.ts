@@ -124,9 +124,7 @@ function collect(
   return collectAll(indices, work, { ...run, journal, concurrency: run.concurrency ?? 8 });
 }
 
-async function promptsOf(
-  run: Run,
-): Promise<{
+async function promptsOf(run: Run): Promise<{
   prompts: string[];
   config: Record<"num_prompts" | "max_new_tokens" | "top_k" | "max_prompt_chars", number>;
 }> {

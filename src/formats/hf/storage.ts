@@ -2,9 +2,15 @@
 import { ConfigReader } from "../../model/families/config-reader.js";
 import type { Renames, Storage } from "../../model/families/family.js";
 import { familyOf } from "../../model/families/index.js";
-import { type Architecture, assembleModel, type LanguageModel, type Origin } from "../../model/language-model.js";
+import {
+  type Architecture,
+  assembleModel,
+  type LanguageModel,
+  layerPrefix,
+  type Origin,
+} from "../../model/language-model.js";
 import type { ModeRecord } from "../../model/model.js";
-import type { Site, SubBlock } from "../../model/sub-block.js";
+import { type LayerSpec, makeSubBlock, type Site, type SubBlock } from "../../model/sub-block.js";
 import { ROUTER } from "../../model/sub-blocks/moe.js";
 import { placeholder, type Weight } from "../../model/weight.js";
 import type { Shape } from "../../tensor/tensor.js";
@@ -18,8 +24,13 @@ function renamed(name: string, renames: Renames = []): string {
   return renames.reduce((own, [from, to]) => own.replace(from, to), name);
 }
 
-/** Of a weight or a layer within a block. */
-const moduleName = ({ modules }: Storage, name: string): string => renamed(`.${name}.`, modules).slice(1, -1);
+/** Of a weight or a layer within a block. Fused layers share what else they have, such as the scale of their input. */
+function moduleName({ fused = {}, modules = [] }: Storage, name: string): string {
+  const merges = Object.entries(fused).flatMap(([whole, layers]) =>
+    layers.map((own) => [`.${own}.`, `.${whole}.`] as const),
+  );
+  return renamed(`.${name}.`, [...merges, ...modules]).slice(1, -1);
+}
 
 /** What the files call the tensor that transformers calls `name`. */
 export function fileName(origin: Origin, name: string): string {
@@ -40,25 +51,23 @@ export function assembleStored(
   history: readonly ModeRecord[] = [],
 ): LanguageModel {
   const storage = storageOf(origin);
-  const unopened = (name: string, shape: Shape): Weight =>
-    name.startsWith("model.layers.") ? placeholder(shape, { kind: "float", dtype: "float32" }) : weightFor(name, shape);
-  const outline = assembleModel(architecture, unopened, origin, history);
-  const opened = (prefix: string, part: SubBlock): SubBlock => {
+  if (Object.keys(storage).length === 0) return assembleModel(architecture, weightFor, origin, history);
+  const ends = assembleModel({ ...architecture, layers: [] }, weightFor, origin, history);
+  const blocks = architecture.layers.map((specs, index) => {
+    const prefix = layerPrefix(index);
     const open = (name: string, shape: Shape): Weight => weightFor(prefix + moduleName(storage, name), shape);
-    const packed = new Map<string, Weight>();
-    for (const { name, shape, members, split } of packsOf(storage, part)) {
-      for (const [index, weight] of split(open(name, shape)).entries()) packed.set(members[index], weight);
-    }
-    const weights = Object.entries(part.weights).map(([name, { shape }]) => [
-      name,
-      packed.get(name) ?? open(name, shape),
-    ]);
-    return { ...part, weights: Object.fromEntries(weights) };
-  };
-  return {
-    ...outline,
-    blocks: outline.blocks.map(({ prefix, parts }) => ({ prefix, parts: parts.map((part) => opened(prefix, part)) })),
-  };
+    return { prefix, parts: specs.map((spec) => openPart(storage, spec, open)) };
+  });
+  return { ...ends, blocks };
+}
+
+function openPart(storage: Storage, spec: LayerSpec, open: (name: string, shape: Shape) => Weight): SubBlock {
+  const outline = makeSubBlock(spec, (_, shape) => placeholder(shape, { kind: "float", dtype: "float32" }));
+  const packed = new Map<string, Weight>();
+  for (const { name, shape, members, split } of packsOf(storage, outline)) {
+    for (const [index, weight] of split(open(name, shape)).entries()) packed.set(members[index], weight);
+  }
+  return makeSubBlock(spec, (name, shape) => packed.get(name) ?? open(name, shape));
 }
 
 function storedPart(storage: Storage, part: SubBlock): SubBlock {

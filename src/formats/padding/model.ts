@@ -1,8 +1,9 @@
 import { UnsupportedError } from "../../core/errors.js";
 import { type LanguageModel, linearRoles } from "../../model/language-model.js";
+import { isRoundingScale } from "../../model/roundings.js";
 import { type LayerSpec, makeSubBlock, type SubBlock } from "../../model/sub-block.js";
 import { SINKS } from "../../model/sub-blocks/attention.js";
-import { type Encoding, floatDTypeOf, type Weight } from "../../model/weight.js";
+import { type Encoding, floatDTypeOf, type Weight, weightLike } from "../../model/weight.js";
 import { type Shape, sameShape } from "../../tensor/tensor.js";
 import { architectureOf, plainConfig } from "../hf/config.js";
 import { paddedShape, placeHeads } from "./shape.js";
@@ -12,6 +13,7 @@ function padPart(part: SubBlock, spec: LayerSpec): SubBlock {
   const heads = part.spec.kind === "attention" && spec.kind === "attention" ? placeHeads(part.spec, spec) : undefined;
   return makeSubBlock(spec, (name, shape): Weight => {
     const weight = part.weights[name];
+    if (isRoundingScale(name)) return weight;
     const [rows, columns] = shape.map((size, axis) => extended(weight.shape[axis], size));
     if (heads && name.includes("q_proj")) return spreadWeight(weight, heads.queries, columns);
     if (heads && name === SINKS) return spreadWeight(weight, heads.heads);
@@ -33,6 +35,8 @@ export function padModel(model: LanguageModel): LanguageModel {
   const parts = model.blocks.flatMap((block) => block.parts);
   // An absent part is stored like the same part of another layer, so that a quantized model stays quantized.
   const zeros = (name: string, shape: Shape): Weight => {
+    if (isRoundingScale(name))
+      return weightLike(parts.find(({ weights }) => name in weights)?.weights[name] as Weight, Float32Array.of(1));
     const plain: Encoding = { kind: "float", dtype: floatDTypeOf(model.embedding) };
     return zeroWeight(shape, parts.find(({ weights }) => name in weights)?.weights[name].encoding ?? plain);
   };

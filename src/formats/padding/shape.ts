@@ -44,7 +44,7 @@ export function placeHeads(from: AttentionSpec, to: Heads): Placement | undefine
 function closingLayer(part: SubBlock): { name: string; groupSize: number | null } {
   const [name] = closingSite(part).layers;
   const { encoding } = part.weights[`${name}.weight`];
-  return { name, groupSize: encoding.kind === "int" ? encoding.groupSize : null };
+  return { name, groupSize: encoding.kind === "float" ? null : encoding.groupSize };
 }
 
 /** Fewest weights first, and among equals the smallest KV cache. */
