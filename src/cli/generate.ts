@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import type { LoadOptions } from "../pipeline/load.js";
 import type { GenerateOptions } from "../runtime/steps.js";
-import { deviceOption, integerFrom, MODEL_HELP, numberFrom } from "./options.js";
+import { adapterOption, deviceOption, integerFrom, MODEL_HELP, numberFrom } from "./options.js";
 import { watch } from "./watch.js";
 
 export function addGenerate(program: Command): void {
@@ -17,6 +17,7 @@ export function addGenerate(program: Command): void {
     .option("--top-p <p>", "draw from the fewest tokens whose probabilities reach p", numberFrom(0, 1))
     .option("--min-p <p>", "draw from the tokens with at least p times the highest probability", numberFrom(0, 1))
     .option("--seed <n>", "(default: 0)", integerFrom(0))
+    .addOption(adapterOption())
     .addOption(deviceOption())
     .action(printGeneration);
 }
@@ -26,9 +27,9 @@ export async function printGeneration(
   options: GenerateOptions & LoadOptions & { prompt: string; chat?: boolean },
 ): Promise<void> {
   const { load } = await import("../pipeline/load.js");
-  const { prompt, chat, device } = options;
+  const { prompt, chat, device, adapter } = options;
   await watch(async (monitor) => {
-    const model = await load(path, { ...monitor, device });
+    const model = await load(path, { ...monitor, device, adapter });
     try {
       // Held back until the first token, so that a prompt that is refused is not printed.
       let pending = chat ? "" : prompt;

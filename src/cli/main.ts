@@ -6,6 +6,7 @@ import { VERSION } from "../core/version.js";
 import { FidelityGateError } from "../pipeline/gate.js";
 import { addCompress } from "./compress.js";
 import { addDemo } from "./demo.js";
+import { addDoctor } from "./doctor.js";
 import { addFidelity } from "./fidelity.js";
 import { addGenerate } from "./generate.js";
 import { addInspect } from "./inspect.js";
@@ -44,7 +45,7 @@ const program = new Command("mtcli")
   .description("Compress a model, export it for stock runtimes, and measure how close it stays.")
   .version(VERSION)
   .exitOverride();
-for (const add of [addCompress, addSweep, addFidelity, addInspect, addGenerate, addServe, addDemo]) add(program);
+for (const add of [addCompress, addSweep, addFidelity, addInspect, addGenerate, addServe, addDoctor, addDemo]) add(program);
 
 await program.parseAsync().catch((error: unknown) => {
   process.exitCode = fail(error);

@@ -4,7 +4,7 @@ import { InputError } from "../core/errors.js";
 
 export const EXIT = { done: 0, failed: 1, badInput: 2, gateFailed: 3 } as const;
 
-export const MODEL_HELP = "a Hugging Face folder, an ONNX export, an .onnx file, or hf://org/name";
+export const MODEL_HELP = "a Hugging Face folder, a .gguf file, an ONNX export, an .onnx file, or hf://org/name";
 
 function range(least: number, most: number): string {
   return Number.isFinite(most) ? `from ${least} to ${most}` : `${least} or more`;
@@ -35,6 +35,10 @@ export function integerFrom(least: number, most = Number.POSITIVE_INFINITY): (te
 
 export function deviceOption(): Option {
   return new Option("--device <device>", "where to compute").choices(DEVICES).default("auto");
+}
+
+export function adapterOption(): Option {
+  return new Option("--adapter <folder>", "a LoRA adapter from PEFT, merged into the model");
 }
 
 export function apiKeyOption(help: string): Option {

@@ -67,6 +67,7 @@ export const fidelitySchema = z.strictObject({
 
 const runSchema = z.strictObject({
   model: path,
+  adapter: path.nullish(),
   teacher: path.nullish(),
   output: path,
   device: z.enum(DEVICES).default("auto"),
@@ -112,6 +113,8 @@ export function parseRunConfig(values: JsonObject): RunConfig {
   }
   if (run.export.length === 0) throw new ConfigError("export is empty, so nothing would be saved. Use 'export=[hf]'.");
   const imported = networkFile(run.model) !== undefined;
+  if (imported && run.adapter)
+    throw new ConfigError(`${run.model} is no language model, so it takes no adapter. Leave it out.`);
   const names = modes ?? given;
   const steps = names.map(modeNamed).map((mode) => ({
     mode,

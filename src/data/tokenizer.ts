@@ -2,9 +2,9 @@ import { isUtf8 } from "node:buffer";
 import { join } from "node:path";
 import { Template } from "@huggingface/jinja";
 import { InputError, messageOf } from "../core/errors.js";
+import { readTokenizerFiles, type TokenizerFiles } from "../formats/hf/tokenizer-files.js";
 import { bytesOfSpelling } from "./token-bytes.js";
 import { createEngine, type Engine } from "./tokenizer-engine.js";
-import { readTokenizerFiles, type TokenizerFiles } from "./tokenizer-files.js";
 
 export interface ChatMessage {
   role: string;
@@ -73,7 +73,7 @@ export class Tokenizer {
 
   /** @internal */
   static async load(folder: string): Promise<Tokenizer> {
-    const { definition, ...files } = await readTokenizerFiles(folder);
+    const { definition, ...files } = readTokenizerFiles(folder);
     try {
       return new Tokenizer(folder, createEngine(definition), files);
     } catch (cause) {

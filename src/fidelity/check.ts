@@ -1,6 +1,7 @@
 import type { Backend } from "../backends/backend.js";
-import { InputError, RunError } from "../core/errors.js";
+import { InputError } from "../core/errors.js";
 import { type Monitor, startTask } from "../core/monitor.js";
+import { damagedModel } from "../runtime/logprobs.js";
 import type { Runner } from "../runtime/runner.js";
 import type { Floats } from "../tensor/tensor.js";
 import {
@@ -105,7 +106,5 @@ function summarizePassages(passages: readonly ScoredPassage[], seed: number): Fi
 }
 
 function requireFinite({ kl, baseNll }: PositionScore, base: Runner, candidate: Runner): void {
-  if (Number.isFinite(kl)) return;
-  const { folder } = (Number.isFinite(baseNll) ? candidate : base).origin;
-  throw new RunError(`${folder} gives logits that are Inf or NaN. Its weights are damaged; save or download it again.`);
+  if (!Number.isFinite(kl)) throw damagedModel(Number.isFinite(baseNll) ? candidate : base);
 }

@@ -17,7 +17,7 @@ import { readTexts } from "./language/texts.js";
 import { checkNetworkFiles } from "./network/fidelity.js";
 
 export interface FidelityOptions extends Monitor {
-  /** A Hugging Face folder, an ONNX export, any .onnx file, or hf://org/name. So is `candidate`. */
+  /** A Hugging Face folder, a GGUF file, an ONNX export, any .onnx file, or hf://org/name. So is `candidate`. */
   base: string;
   candidate: string;
   /** Text, JSON Lines or Parquet. Without it, the base model writes the prompts. For .onnx files: images or arrays. */

@@ -1,13 +1,18 @@
 import type { Backend } from "../backends/backend.js";
 import { type Device, openBackend } from "../backends/device.js";
+import { UnsupportedError } from "../core/errors.js";
 import type { Monitor } from "../core/monitor.js";
 import { type ChatMessage, Tokenizer } from "../data/tokenizer.js";
 import { readSpecialIds } from "../formats/hf/companions.js";
+import { readHfModel } from "../formats/hf/read.js";
 import { readHistory } from "../formats/history.js";
-import { locate } from "../formats/locate.js";
+import { type Location, locate } from "../formats/locate.js";
+import { mergeAdapter } from "../formats/peft/merge.js";
+import type { LanguageModel } from "../model/language-model.js";
 import type { ModeRecord } from "../model/model.js";
 import { ActivationStore } from "../runtime/activations.js";
 import { CachedContext, type Context, encodePrompt } from "../runtime/context.js";
+import { ModelRunner } from "../runtime/model-runner.js";
 import { defaultMemoryBudget, openRunner } from "../runtime/open-runner.js";
 import type { Runner } from "../runtime/runner.js";
 import { shareRunner } from "../runtime/shared-runner.js";
@@ -22,6 +27,8 @@ import { type Floats, floats } from "../tensor/tensor.js";
 
 export interface LoadOptions extends Monitor {
   device?: Device;
+  /** A PEFT folder with a LoRA adapter, which is merged into the model. */
+  adapter?: string;
 }
 
 /** A model that is ready to run. Calls may overlap: they take turns, a token at a time. */
@@ -95,6 +102,21 @@ async function readTextModel(runner: Runner): Promise<TextModel> {
   return { runner, tokenizer, start, stops: tokenizer.eosId === undefined ? stops : [...stops, tokenizer.eosId] };
 }
 
+async function readWithAdapter(
+  location: Location,
+  adapter: string,
+  backend: Backend,
+  monitor: Monitor,
+): Promise<LanguageModel> {
+  if (location.format === "onnx") {
+    throw new UnsupportedError(
+      `An adapter cannot be merged into ${location.file}. Give the Hugging Face folder as the model.`,
+    );
+  }
+  const model = location.format === "gguf" ? location.model : await readHfModel(location.folder);
+  return mergeAdapter(model, adapter, backend, monitor);
+}
+
 /** @internal `cacheBytes` of its weights are kept in memory. */
 export async function openModel(
   model: string,
@@ -105,7 +127,11 @@ export async function openModel(
   const history = await readHistory(location.folder);
   const backend = await openBackend(options.device, options);
   try {
-    const runner = await openRunner(location, { backend, activations: new ActivationStore() }, cacheBytes);
+    const engine = { backend, activations: new ActivationStore() };
+    const runner =
+      options.adapter === undefined
+        ? await openRunner(location, engine, cacheBytes)
+        : new ModelRunner(await readWithAdapter(location, options.adapter, backend, options), engine, cacheBytes);
     return new OpenModel(shareRunner(runner), backend, history);
   } catch (error) {
     await backend.close();
@@ -113,7 +139,7 @@ export async function openModel(
   }
 }
 
-/** Opens a Hugging Face folder, an ONNX export, or hf://org/name. */
+/** Opens a Hugging Face folder, a GGUF file, an ONNX export, or hf://org/name. */
 export function load(model: string, options: LoadOptions = {}): Promise<LoadedModel> {
   return openModel(model, options);
 }

@@ -14,7 +14,7 @@ export interface RankedToken extends TokenLogprob {
 
 export function damagedModel({ origin }: Runner): RunError {
   return new RunError(
-    `${origin.folder} gives logits that are Inf or NaN. Its weights are damaged; save or download it again.`,
+    `${origin.file ?? origin.folder} gives logits that are Inf or NaN. Its weights are damaged; save or download it again.`,
   );
 }
 
