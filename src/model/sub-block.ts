@@ -6,7 +6,7 @@ import { attention } from "./sub-blocks/attention.js";
 import { OUTPUT, type Ports, type Site, SubBlockBuilder } from "./sub-blocks/builder.js";
 import { ffn } from "./sub-blocks/ffn.js";
 import { mamba } from "./sub-blocks/mamba.js";
-import { moe } from "./sub-blocks/moe.js";
+import { moe, ROUTER } from "./sub-blocks/moe.js";
 import type { HeadSpec, LinearSpec, SubBlockSpec } from "./sub-blocks/specs.js";
 import type { Weight } from "./weight.js";
 
@@ -32,9 +32,11 @@ export function closingSite({ sites }: SubBlock): Site {
   return sites[sites.length - 1];
 }
 
-/** The weight of `part` that a changed sub-block's weight is stored like. A new matrix goes by the closing layer. */
+/** The weight of `part` that a changed sub-block's weight is stored like. A new matrix goes by the closing layer, or the router. */
 export function counterpart(part: SubBlock, name: string): Weight {
-  return part.weights[name] ?? part.weights[`${closingSite(part).layers[0]}.weight`];
+  return (
+    part.weights[name] ?? part.weights[`${part.spec.kind === "moe" ? ROUTER : closingSite(part).layers[0]}.weight`]
+  );
 }
 
 function linear(g: SubBlockBuilder, { role, hiddenSize }: LinearSpec): void {

@@ -2,10 +2,9 @@
 import { UnsupportedError } from "../../core/errors.js";
 import { isObject, type JsonObject } from "../../core/json.js";
 import { type LanguageModel, type LinearLayer, linearSets } from "../../model/language-model.js";
+import { isRoutedExpert } from "../../model/sub-blocks/moe.js";
 import { describeEncoding } from "../../model/weight.js";
 import { storageOf } from "./storage.js";
-
-const ROUTED = /\.experts\.\d+\./;
 
 const formatOf = ({ weight: { encoding } }: LinearLayer): string =>
   encoding.kind === "float" ? "not quantized" : describeEncoding(encoding);
@@ -13,7 +12,7 @@ const formatOf = ({ weight: { encoding } }: LinearLayer): string =>
 /** Refuses experts of one layer in different formats. Notes what only transformers cannot load. */
 export function checkExperts(model: LanguageModel): string[] {
   const all = linearSets(model).flat();
-  const routed = all.filter(({ name }) => ROUTED.test(name));
+  const routed = all.filter(({ name }) => isRoutedExpert(name));
   for (const { prefix } of model.blocks) {
     const own = routed.filter(({ name }) => name.startsWith(prefix));
     const other = own.find((layer) => formatOf(layer) !== formatOf(own[0]));
@@ -37,7 +36,7 @@ export function checkExperts(model: LanguageModel): string[] {
 export function expertsFirst(config: JsonObject | undefined): JsonObject | undefined {
   if (!isObject(config?.config_groups)) return config;
   const rank = (group: unknown): number =>
-    isObject(group) && Array.isArray(group.targets) && group.targets.some((name) => ROUTED.test(name)) ? 0 : 1;
+    isObject(group) && Array.isArray(group.targets) && group.targets.some(isRoutedExpert) ? 0 : 1;
   const groups = Object.values(config.config_groups).sort((a, b) => rank(a) - rank(b));
   return { ...config, config_groups: Object.fromEntries(groups.map((group, index) => [`group_${index}`, group])) };
 }

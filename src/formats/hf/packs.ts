@@ -3,10 +3,11 @@ import { UnsupportedError } from "../../core/errors.js";
 import type { Storage } from "../../model/families/family.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import { expertModule } from "../../model/sub-blocks/moe.js";
-import { floatDTypeOf, isQuantized, readFloats, type Stored, type Weight } from "../../model/weight.js";
+import { floatDTypeOf, isQuantized, readFloats, readQuantized, type Stored, type Weight } from "../../model/weight.js";
 import { narrow } from "../../tensor/float-formats.js";
-import { stackQuantized } from "../../tensor/quantized.js";
+import { type QuantizedTensor, quantizedRows, stackQuantized } from "../../tensor/quantized.js";
 import { bytesOf, floats, fromBytes, type RowRange, rowsOf, type Shape } from "../../tensor/tensor.js";
+import { isPlainMxfp4 } from "./mxfp4-experts.js";
 
 export interface Pack {
   /** Names are within the block. */
@@ -65,6 +66,22 @@ function fusedPack(name: string, members: readonly string[], shapes: readonly Sh
   };
 }
 
+/** As mxfp4-experts.ts has it. */
+function interleavedCodes(weights: readonly Weight[], experts: number): Weight {
+  const [layers, [outputs, inputs]] = [weights.length / experts, weights[0].shape];
+  const read = async ([start, end]: RowRange = [0, experts]): Promise<Stored> => {
+    const rows: QuantizedTensor[] = [];
+    for (let expert = start; expert < end; expert++) {
+      const own = await Promise.all(
+        weights.slice(expert * layers, (expert + 1) * layers).map((weight) => readQuantized(weight)),
+      );
+      for (let row = 0; row < outputs; row++) for (const layer of own) rows.push(quantizedRows(layer, [row, row + 1]));
+    }
+    return stackQuantized(rows);
+  };
+  return { shape: [experts, layers * outputs, inputs], encoding: weights[0].encoding, read };
+}
+
 /**
  * `[experts, in, layers × out]` for weights, and `[experts, layers × out]` for biases. The layers' outputs alternate.
  * @param own the shape of one member
@@ -87,6 +104,14 @@ function expertPack(name: string, members: readonly string[], experts: number, o
         encoding: whole.encoding,
         async read(rows = [0, outputs]) {
           const expert = Math.floor(index / layers);
+          if (whole.encoding.kind !== "float") {
+            const slab = await readQuantized(whole, [expert, expert + 1]);
+            const places = Array.from(
+              { length: rows[1] - rows[0] },
+              (_, i) => (rows[0] + i) * layers + (index % layers),
+            );
+            return stackQuantized(places.map((row) => quantizedRows(slab, [row, row + 1])));
+          }
           const [{ data }, member] = [await readFloats(whole, [expert, expert + 1]), floats(own)];
           eachValue(index % layers, (to, from) => {
             member.data[to] = data[from];
@@ -95,10 +120,11 @@ function expertPack(name: string, members: readonly string[], experts: number, o
         },
       })),
     join(weights) {
+      if (weights.every(({ encoding }) => isPlainMxfp4(encoding))) return interleavedCodes(weights, experts);
       if (weights.some(({ encoding }) => encoding.kind !== "float")) {
         throw new UnsupportedError(
-          "The hf export cannot hold gpt-oss's experts in this format, as they share one tensor. " +
-            "Add experts to quantize.ignore, or use export=[onnx].",
+          "The hf export cannot hold gpt-oss's experts in this format: they share one tensor, in floats or in mxfp4. " +
+            "Use quantize.scheme=mxfp4a16 with quantize.ignore=[lm_head,self_attn], or add experts to quantize.ignore.",
         );
       }
       const read = async ([start, end]: RowRange = [0, experts]): Promise<Stored> => {

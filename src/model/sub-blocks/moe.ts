@@ -21,6 +21,11 @@ export function expertModule(index: number): string {
   return `mlp.experts.${index}`;
 }
 
+/** Of a layer or a weight, by any name that holds its name in the block. */
+export function isRoutedExpert(name: string): boolean {
+  return /\.experts\.\d+\./.test(name);
+}
+
 /** Gives each token's experts, `[tokens, perToken]`, and defines CHOSEN_WEIGHTS. */
 function route(g: SubBlockBuilder, x: string, { experts, perToken, hiddenSize, bias, routing }: MoeSpec): string {
   g.readers.push(ROUTER);

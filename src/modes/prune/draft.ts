@@ -135,13 +135,13 @@ export class Draft {
     this.set(`${expertModule(index)}.down_proj.weight`, writer);
   }
 
-  /** Weights that did not change stay the very ones that they were. */
+  /** Weights that did not change stay the very ones that they were, also in an expert that has a new number. */
   build(): SubBlock {
     const { weights } = this.source;
-    return makeSubBlock(this.spec, (name) =>
-      this.values[name] === this.original[name]
-        ? weights[name]
-        : weightOf(narrow(this.values[name], floatDTypeOf(weights[name]))),
+    const unchanged = new Map(Object.entries(this.original).map(([name, tensor]) => [tensor, weights[name]]));
+    return makeSubBlock(
+      this.spec,
+      (name) => unchanged.get(this.values[name]) ?? weightOf(narrow(this.values[name], floatDTypeOf(weights[name]))),
     );
   }
 

@@ -3,6 +3,7 @@ import { ConfigError, InputError, UnsupportedError } from "../../core/errors.js"
 import { formatList } from "../../core/units.js";
 import { blocksAndHead, type LanguageModel, linearSets, partOf } from "../../model/language-model.js";
 import type { AttentionSpec, MoeSpec } from "../../model/sub-block.js";
+import { isRoutedExpert } from "../../model/sub-blocks/moe.js";
 import type { PlanContext } from "../mode.js";
 import { combineRules, type WidthRule } from "../width-rule.js";
 import type { PruneConfig, Size } from "./config.js";
@@ -128,6 +129,21 @@ function attentionSizes(
   return { heads: choose(choice, notes), kvHeads: kv };
 }
 
+/** Whole experts can go whatever their format, but no weight can be cut or refitted in it. */
+export function requireUnquantized(model: LanguageModel, expertsToo: boolean): void {
+  const quantized = linearSets(model)
+    .flat()
+    .filter(
+      ({ name, weight }) =>
+        weight.encoding.inputs ||
+        weight.encoding.cache ||
+        (weight.encoding.kind !== "float" && (expertsToo || !isRoutedExpert(name))),
+    )
+    .map(({ name }) => name);
+  if (quantized.length > 0)
+    throw new InputError(`${formatList(quantized)} are quantized. Prune the unquantized model, and quantize after.`);
+}
+
 /** Experts are narrowed in one way only. */
 function requireDefaultsForExperts(config: PruneConfig): void {
   const usual = { importance: "hessian", ffn_init: "PruneByActivationsLog", scale_pruned_weights: false } as const;
@@ -148,10 +164,7 @@ export function resolveTargets(
   config: PruneConfig,
   context: Pick<PlanContext, "widthRule">,
 ): Targets {
-  const all = linearSets(model).flat();
-  const quantized = all.filter(({ weight }) => weight.encoding.kind !== "float").map(({ name }) => name);
-  if (quantized.length > 0)
-    throw new InputError(`${formatList(quantized)} are quantized. Prune the unquantized model, and quantize after.`);
+  requireUnquantized(model, config.hidden_size !== undefined);
   const notes = new Set<string>();
   const current = sizesOf(model);
   const of = (key: Dimension): number[] => current.map((sizes) => sizes[key]);
@@ -191,7 +204,10 @@ export function resolveTargets(
       const choice = { key: "ffn_size", wanted: ffn[layer] ?? width, current: width, ...limits };
       sizes.ffn = choose({ ...choice, rule: { ...rule(part.sites[1].layers[0]), unit: 1 } }, notes);
       if (moe) sizes.experts = expertCount(moe.spec, experts[layer], notes);
-      if (moe && sizes.ffn < width) requireDefaultsForExperts(config);
+      if (moe && sizes.ffn < width) {
+        requireDefaultsForExperts(config);
+        requireUnquantized({ ...model, blocks: [block] }, true);
+      }
     }
     return withLinear(sizes, replaced[layer]);
   });
