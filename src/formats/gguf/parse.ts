@@ -218,7 +218,10 @@ function openPart(path: string): Promise<GgufFile> {
     let end = 0;
     for (const { name, shape, id, offset } of entries.toSorted((a, b) => a.offset - b.offset)) {
       const type = TYPES.get(id) as TensorType;
-      if (shape.includes(0) || (!isFloatDType(type) && shape[shape.length - 1] % BLOCK_TYPES[type].size !== 0)) {
+      if (
+        shape.includes(0) ||
+        (!isFloatDType(type) && (shape.length === 1 || shape[shape.length - 1] % BLOCK_TYPES[type].size !== 0))
+      ) {
         throw damaged(path, `${name} cannot have the shape [${shape}] in ${type}`);
       }
       if (tensors.has(name)) throw damaged(path, `it has ${name} twice`);

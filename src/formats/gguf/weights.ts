@@ -1,19 +1,89 @@
-/** Between a weight and the bytes of its rows in a GGUF file. */
-import { UnsupportedError } from "../../core/errors.js";
-import { describeEncoding, floatSource, type Weight } from "../../model/weight.js";
-import { decodeBlocks } from "../../tensor/ggml/blocks.js";
-import { BLOCK_TYPES } from "../../tensor/ggml/types.js";
+/** Between a weight and the bytes of its rows in a GGUF file. No code or scale is chosen anew either way. */
+import { RunError, UnsupportedError } from "../../core/errors.js";
+import {
+  describeEncoding,
+  type Encoding,
+  floatSource,
+  piecesOf,
+  readQuantized,
+  type Stored,
+  type Weight,
+} from "../../model/weight.js";
+import { firstNonFinite, narrow } from "../../tensor/float-formats.js";
+import { type BlockScales, readCodes, readScales, writeBlocks } from "../../tensor/ggml/blocks.js";
+import { blockScalesOf, ggmlFormat, gridOf } from "../../tensor/ggml/codec.js";
+import { BLOCK_TYPES, type BlockTypeName } from "../../tensor/ggml/types.js";
+import { E2M1 } from "../../tensor/levels.js";
+import { type QuantizedTensor, unpackRows, withCodes } from "../../tensor/quantized.js";
 import { floats, fromBytes, isFloatDType, type RowRange, type Shape } from "../../tensor/tensor.js";
 import type { TensorType } from "./container.js";
 
-export function typeOfWeight(name: string, { encoding }: Weight): TensorType {
+const BLOCK_SIZE = 32;
+const INTEGER_TYPES: Readonly<Record<number, BlockTypeName>> = { 4: "q4_0", 5: "q5_0", 8: "q8_0" };
+const MXFP4 = { kind: "mxfp4", bits: 4, groupSize: BLOCK_SIZE, scaleDType: "float32" } as const;
+
+/** A longer group is a run of blocks with one scale. float16 has the digits of a bfloat16 scale, but not of a float32. */
+function typeOf({ encoding, shape }: Weight): TensorType | undefined {
+  if (encoding.inputs || encoding.cache) return undefined;
   if (encoding.kind === "float") return encoding.dtype;
-  throw new UnsupportedError(`The gguf export cannot hold ${name} (${describeEncoding(encoding)}).`);
+  if ("type" in encoding) return encoding.type;
+  if (encoding.kind === "mxfp4") return "mxfp4";
+  if (encoding.kind !== "int" || !encoding.symmetric || encoding.scaleDType === "float32") return undefined;
+  return (encoding.groupSize ?? shape[1]) % BLOCK_SIZE === 0 ? INTEGER_TYPES[encoding.bits] : undefined;
 }
 
-export function weightToBytes(weight: Weight, type: TensorType): AsyncIterable<Uint8Array> {
-  if (!isFloatDType(type)) throw new TypeError(`A weight does not have the type ${type}`);
-  return floatSource(weight, type).bytes();
+export function typeOfWeight(name: string, weight: Weight): TensorType {
+  const type = typeOf(weight);
+  if (type) return type;
+  const { encoding } = weight;
+  const cache = encoding.cache ? `, with its KV cache in ${encoding.cache}` : "";
+  const scales = encoding.kind === "int" ? `, with ${encoding.scaleDType} scales` : "";
+  throw new UnsupportedError(
+    `The gguf export cannot hold ${name} (${describeEncoding(encoding)}${scales}${cache}), and rounding it again would ` +
+      "lose quality. For gguf, quantize the original with quantize.scheme=q4_0, iq4_nl, q4_k_m, q8_0 or another of " +
+      "llama.cpp's types. For this scheme, use export=[hf].",
+  );
+}
+
+function repeatedScales({ scales, shape }: QuantizedTensor): Float32Array {
+  const blocks = (shape[0] * shape[1]) / BLOCK_SIZE;
+  return new Float32Array(blocks).map((_, block) => scales[Math.floor(block / (blocks / scales.length))]);
+}
+
+function toBlocks(tensor: QuantizedTensor, type: BlockTypeName): Uint8Array {
+  const { format, shape } = tensor;
+  const codes = unpackRows(tensor.codes, shape, format.bits);
+  if (type === "mxfp4")
+    return writeBlocks(
+      BLOCK_TYPES[type],
+      { d: tensor.scales },
+      codes.map((code) => E2M1.patterns[code]),
+    );
+  const scales: BlockScales = "type" in format ? blockScalesOf({ ...tensor, format }) : { d: repeatedScales(tensor) };
+  if (firstNonFinite(narrow(floats([scales.d.length], scales.d), "float16")) >= 0) {
+    throw new RunError(`A scale is too large for the float16 of ${type}. Use export=[hf].`);
+  }
+  return writeBlocks(BLOCK_TYPES[type], scales, codes);
+}
+
+/** @param type what `typeOfWeight` gave; or any float type */
+export async function* weightToBytes(weight: Weight, type: TensorType): AsyncIterable<Uint8Array> {
+  if (isFloatDType(type)) yield* floatSource(weight, type).bytes();
+  else for (const rows of piecesOf(weight)) yield toBlocks(await readQuantized(weight, rows), type);
+}
+
+function fromBlocks(type: BlockTypeName, shape: Shape, bytes: Uint8Array): Stored {
+  const [scales, codes] = [readScales(BLOCK_TYPES[type], bytes), readCodes(BLOCK_TYPES[type], bytes)];
+  if (type !== "mxfp4") return withCodes(gridOf(ggmlFormat(type, "float32"), shape, scales), codes);
+  return withCodes(
+    { format: MXFP4, shape, scales: scales.d },
+    codes.map((pattern) => E2M1.codes[pattern]),
+  );
+}
+
+function encodingOf(type: TensorType): Encoding {
+  if (isFloatDType(type)) return { kind: "float", dtype: type };
+  return type === "mxfp4" ? MXFP4 : ggmlFormat(type, "float32");
 }
 
 export function weightFromBytes(
@@ -23,10 +93,10 @@ export function weightFromBytes(
 ): Weight {
   return {
     shape,
-    encoding: { kind: "float", dtype: isFloatDType(type) ? type : "float32" },
+    encoding: encodingOf(type),
     async read(rows = [0, shape[0]]) {
       const [own, bytes] = [shape.with(0, rows[1] - rows[0]), await readRows(rows)];
-      return isFloatDType(type) ? fromBytes(type, own, bytes) : floats(own, decodeBlocks(BLOCK_TYPES[type], bytes));
+      return isFloatDType(type) ? fromBytes(type, own, bytes) : fromBlocks(type, own, bytes);
     },
   };
 }

@@ -1,3 +1,4 @@
+import { GGML_CODECS } from "../ggml/codec.js";
 import type { Codec } from "./codec.js";
 import { mxfp4, nvfp4 } from "./fp4.js";
 import { fp8 } from "./fp8.js";
@@ -9,6 +10,7 @@ const CODECS = {
   fp8,
   nvfp4,
   mxfp4,
+  ...GGML_CODECS,
 };
 
 export type Format = Parameters<(typeof CODECS)[keyof typeof CODECS]["describe"]>[0];

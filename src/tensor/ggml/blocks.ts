@@ -104,15 +104,3 @@ export function groupScales(type: BlockType, stored: BlockScales): Record<"steps
   }
   return { steps, starts };
 }
-
-export function decodeBlocks(type: BlockType, bytes: Uint8Array): Float32Array {
-  const codes = readCodes(type, bytes);
-  const { steps, starts } = groupScales(type, readScales(type, bytes));
-  const [levels, values, size] = [Float32Array.from(type.levels), new Float32Array(codes.length), type.groupSize];
-  for (let group = 0; group < steps.length; group++) {
-    const step = steps[group];
-    const start = starts[group];
-    for (let i = group * size, end = i + size; i < end; i++) values[i] = Math.fround(step * levels[codes[i]]) + start;
-  }
-  return values;
-}

@@ -1,9 +1,11 @@
+import { GGML_SCHEMES } from "./ggml.js";
 import { INTEGER_SCHEMES } from "./integer.js";
 import type { Scheme } from "./scheme.js";
 
 /** Every scheme, by the name that `quantize.scheme` takes. */
 export const SCHEMES: Readonly<Record<string, Scheme>> = {
   ...INTEGER_SCHEMES,
+  ...GGML_SCHEMES,
 };
 
 export const SCHEME_NAMES = Object.keys(SCHEMES);
