@@ -101,12 +101,24 @@ def resized(config: PretrainedConfig, part: dict[str, object]) -> PretrainedConf
     return own
 
 
+class OwnHeads:
+    """The shared config, but for the count of query heads, which Phi-3's attention looks up as it runs."""
+
+    def __init__(self, shared: PretrainedConfig, heads: int) -> None:
+        self.shared, self.num_attention_heads = shared, heads
+
+    def __getattr__(self, name: str) -> object:
+        if name == "shared" or name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self.shared, name)
+
+
 def again(module: nn.Module, config: PretrainedConfig, part: dict[str, object], *arguments: int) -> nn.Module:
     built = type(module)(resized(config, part), *arguments)
     # The shared config is where a later choice of kernel is recorded.
     for inner in built.modules():
         if hasattr(inner, "config"):
-            inner.config = config
+            inner.config = OwnHeads(config, inner.config.num_attention_heads) if hasattr(inner, "qkv_proj") else config
     return built
 
 
