@@ -45,7 +45,8 @@ const program = new Command("mtcli")
   .description("Compress a model, export it for stock runtimes, and measure how close it stays.")
   .version(VERSION)
   .exitOverride();
-for (const add of [addCompress, addSweep, addFidelity, addInspect, addGenerate, addServe, addDoctor, addDemo]) add(program);
+for (const add of [addCompress, addSweep, addFidelity, addInspect, addGenerate, addServe, addDoctor, addDemo])
+  add(program);
 
 await program.parseAsync().catch((error: unknown) => {
   process.exitCode = fail(error);

@@ -22,7 +22,8 @@ const NAMES: Record<DType, string> = {
   uint8: "U8",
   bool: "BOOL",
 };
-const DTYPES = new Map(Object.entries(NAMES).map(([dtype, name]) => [name, dtype as DType]));
+const E4M3_NAME = "F8_E4M3";
+const DTYPES = new Map(Object.entries(NAMES).map(([dtype, name]) => [name, dtype as DType])).set(E4M3_NAME, "uint8");
 
 /** The limit of the format's reference reader. */
 const MAX_HEADER_BYTES = 100_000_000;
@@ -32,6 +33,8 @@ const MAX_READ_BYTES = 1 << 30;
 /** A tensor in a file. Nothing is read until asked for, and no file stays open. */
 export interface FileTensor {
   readonly dtype: DType;
+  /** Of uint8: the bytes are FP8 E4M3 values. */
+  readonly e4m3?: boolean;
   readonly shape: Shape;
   read(rows?: RowRange): Promise<Tensor>;
 }
@@ -98,7 +101,8 @@ export function openSafetensors(path: string): Promise<Map<string, FileTensor>> 
       const { shape, data_offsets: offsets } = entry;
       if (offsets[1] - offsets[0] !== byteLength({ dtype, shape })) throw damaged(path, `${name} has the wrong length`);
       if (8 + headerBytes + offsets[1] > size) throw damaged(path, `it is cut off before the end of ${name}`);
-      tensors.set(name, fileTensor(path, 8 + headerBytes + offsets[0], dtype, shape));
+      const tensor = fileTensor(path, 8 + headerBytes + offsets[0], dtype, shape);
+      tensors.set(name, entry.dtype === E4M3_NAME ? { ...tensor, e4m3: true } : tensor);
     }
     return tensors;
   });
@@ -130,7 +134,11 @@ export async function* safetensorsBytes(tensors: Iterable<readonly [string, Tens
   let offset = 0;
   for (const [name, source] of ordered) {
     const end = offset + byteLength(source);
-    header[name] = { dtype: NAMES[source.dtype], shape: source.shape, data_offsets: [offset, end] };
+    header[name] = {
+      dtype: source.e4m3 ? E4M3_NAME : NAMES[source.dtype],
+      shape: source.shape,
+      data_offsets: [offset, end],
+    };
     offset = end;
   }
   const json = Buffer.from(JSON.stringify(header));

@@ -9,10 +9,12 @@ import type { Part } from "./part.js";
 import type { Weight } from "./weight.js";
 
 /** The layer whose encoding gives the cache's type. */
-export const KEY_LAYER = "self_attn.k_proj";
+export const CACHE_LAYER = "self_attn.o_proj";
 
 /** Calibrated scales are weights of the shape `[1]`, with compressed-tensors' names. */
 export const CACHE_SCALES = ["self_attn.k_scale", "self_attn.v_scale"] as const;
+
+export const CACHE_SCALE = /\.([kv])_scale$/;
 
 export function inputScaleName(layer: string, rounding: InputRounding): string | undefined {
   if (!isCalibrated(rounding)) return undefined;
@@ -21,7 +23,7 @@ export function inputScaleName(layer: string, rounding: InputRounding): string |
 
 /** These are no parameters: they are neither trained nor counted. */
 export function isRoundingScale(name: string): boolean {
-  return /\.(input_scale|input_global_scale|k_scale|v_scale)$/.test(name);
+  return /\.input_(global_)?scale$/.test(name) || CACHE_SCALE.test(name);
 }
 
 /** The keys, after any rotation, and the values: what the cache holds. */
@@ -49,7 +51,7 @@ function usesIn({ graph, weights }: Part): Use[] {
     if (scale) use.scales.push(scale);
     uses.set(key, use);
   };
-  const cache = weights[`${KEY_LAYER}.weight`]?.encoding.cache;
+  const cache = weights[`${CACHE_LAYER}.weight`]?.encoding.cache;
   for (const node of graph.nodes) {
     const weight = node.op === "Gemm" ? weights[node.inputs[1]] : undefined;
     const inputs = weight?.encoding.inputs;

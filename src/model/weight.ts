@@ -88,7 +88,7 @@ export async function readQuantized(weight: Weight, rows?: RowRange): Promise<Qu
 }
 
 /** The float type of the values, or of the scales. */
-export function floatDTypeOf({ encoding }: Weight): FloatDType {
+export function floatDTypeOf({ encoding }: Pick<Weight, "encoding">): FloatDType {
   return encoding.kind === "float" ? encoding.dtype : encoding.scaleDType;
 }
 

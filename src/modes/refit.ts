@@ -8,6 +8,7 @@ import { MomentSums, type Operands } from "../linalg/moments.js";
 import { add, multiply } from "../linalg/multiply.js";
 import { OUTPUT, type Site } from "../model/sub-block.js";
 import type { Loaded } from "../runtime/flow.js";
+import { siteInputs } from "../runtime/routed.js";
 import type { Stream } from "../runtime/stream.js";
 import { takeColumns, takeRows } from "../tensor/layout.js";
 import { type Floats, floats } from "../tensor/tensor.js";
@@ -17,6 +18,8 @@ export interface Side extends Loaded {
   readonly stream: Stream;
   /** Of a teacher: its residual channels that the student still has, if not all. */
   readonly channels?: readonly number[];
+  /** Of a student: how the site's layers will round their input. */
+  readonly round?: (x: Floats) => Promise<Floats>;
 }
 
 /** Sums over the calibration tokens, with X (`[tokens, in]`) the student's input at a site. */
@@ -48,15 +51,22 @@ const AT_RESIDUAL: Operands = (g) => {
 
 export async function gatherStatistics(
   backend: Backend,
-  { input, layers, residual }: Site,
+  site: Site,
   student: Side,
   teacher?: Side,
 ): Promise<SiteStatistics> {
+  const { layers, residual } = site;
   const size = Number(student.graph.inputs.get(`${layers[0]}.weight`)?.shape?.[1]);
   const sums = new MomentSums(backend, size, !teacher ? ALONE : residual ? AT_RESIDUAL : AT_INPUT);
   for (const batch of student.stream.batches.keys()) {
-    const x = await student.stream.value(batch, student, input);
-    const wanted = await teacher?.stream.value(batch, teacher, residual ? OUTPUT : input);
+    const [exact, input] = await siteInputs(
+      backend,
+      site,
+      batch,
+      teacher && !residual ? [student, teacher] : [student],
+    );
+    const x = student.round ? await student.round(exact) : exact;
+    const wanted = residual ? await teacher?.stream.value(batch, teacher, OUTPUT) : input;
     if (!wanted) await sums.add({ x });
     else if (!residual) await sums.add({ x, wanted });
     else {

@@ -1,14 +1,18 @@
-import { type FileSession, floatsIn } from "../backends/backend.js";
+import type { FileSession } from "../backends/backend.js";
 import { UnsupportedError } from "../core/errors.js";
 import type { HfConfig } from "../formats/hf/read.js";
 import type { Origin } from "../model/language-model.js";
+import { narrow, widen } from "../tensor/float-formats.js";
 import { takeAlong } from "../tensor/layout.js";
-import { type Floats, floats, int64s, rowRanges, type Tensor } from "../tensor/tensor.js";
+import { bytesOf, fromBytes, type FloatDType, type Floats, floats, int64s, rowRanges, type Tensor } from "../tensor/tensor.js";
 import type { Engine } from "./flow.js";
 import { type Decoding, logitRows, type Runner } from "./runner.js";
 
 const PAST = "past_key_values.";
 const TOKEN_INPUTS = ["input_ids", "attention_mask", "position_ids", "num_logits_to_keep"];
+
+/** Where Node has Float16Array, the engine gives that, and not the bit patterns. */
+const widened = (tensor: Tensor<FloatDType>): Floats => widen(fromBytes(tensor.dtype, tensor.shape, bytesOf(tensor)));
 
 /** The tensors are replaced and never changed, so copies can share them. */
 interface Sequence {
@@ -30,17 +34,19 @@ export class OnnxRunner implements Runner {
     const session = await engine.backend.openFile(file);
     const refuse = async (cause: string): Promise<never> => {
       await session.close();
-      throw new UnsupportedError(`${file} ${cause}. mtcli runs decoders that take tokens and a float32 KV cache.`);
+      throw new UnsupportedError(
+        `${file} ${cause}. mtcli runs decoders that take tokens and a float32 or float16 KV cache.`,
+      );
     };
     const headDim = architecture.layers.flat().find((spec) => spec.kind === "attention")?.headDim ?? 0;
     const emptyCache: Record<string, Tensor> = {};
     for (const [name, { dtype, shape }] of session.inputs) {
       if (TOKEN_INPUTS.includes(name)) continue;
       const heads = shape?.[1];
-      if (!name.startsWith(PAST) || dtype !== "float32" || typeof heads !== "number") {
+      if (!name.startsWith(PAST) || (dtype !== "float32" && dtype !== "float16") || typeof heads !== "number") {
         return refuse(`has the ${dtype} input ${name}`);
       }
-      emptyCache[name] = floats([1, heads, 0, headDim]);
+      emptyCache[name] = narrow(floats([1, heads, 0, headDim]), dtype);
     }
     const hasAttention = headDim > 0;
     if (hasAttention && Object.keys(emptyCache).length === 0) return refuse("has no KV cache");
@@ -76,7 +82,8 @@ export class OnnxRunner implements Runner {
     const rewind = (length: number): number => {
       if (length >= sequence.length) return sequence.length;
       const kept = [...new Array(length).keys()];
-      const cache = Object.entries(sequence.cache).map(([name, past]) => [name, takeAlong(past as Floats, 2, kept)]);
+      const cut = (past: Tensor<FloatDType>): Tensor => narrow(takeAlong(widened(past), 2, kept), past.dtype);
+      const cache = Object.entries(sequence.cache).map(([name, past]) => [name, cut(past as Tensor<FloatDType>)]);
       return Object.assign(sequence, { length, cache: Object.fromEntries(cache) }).length;
     };
     return { feed, rewind, fork: () => this.decodeFrom({ ...sequence }) };
@@ -106,7 +113,7 @@ export class OnnxRunner implements Runner {
     });
     const cache = Object.keys(sequence.cache).map((name) => [name, outputs[name.replace(PAST, "present.")]]);
     Object.assign(sequence, { length, cache: Object.fromEntries(cache) });
-    const { shape, data } = floatsIn(outputs, "logits");
+    const { shape, data } = widened(outputs.logits as Tensor<FloatDType>);
     return floats(shape.slice(1), data);
   }
 }

@@ -37,6 +37,8 @@ export type Floats = Tensor<"float32">;
 /** A tensor that is read piece by piece while it is written out, so that it never has to be whole in memory. */
 export interface TensorSource {
   dtype: DType;
+  /** Of uint8: the bytes are FP8 E4M3 values. */
+  e4m3?: boolean;
   shape: Shape;
   bytes(): AsyncIterable<Uint8Array>;
 }

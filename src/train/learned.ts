@@ -1,6 +1,7 @@
 /** How each kind of weight is trained: which tensors the optimizer moves, and how the weight follows from them. */
 import type { GraphBuilder } from "../graph/builder.js";
 import { ONNX_TYPES } from "../graph/proto.js";
+import { isRoundingScale } from "../model/roundings.js";
 import { readFloats, readQuantized, type Weight, weightLike, weightOf } from "../model/weight.js";
 import { codecOf } from "../tensor/codecs/index.js";
 import {
@@ -166,6 +167,7 @@ function quantizedWeight(name: string, weight: Weight, format: Format, keepsZero
 /** With `keepsZeros`, the zeros of a matrix stay zeros. */
 export function learnedWeight(name: string, weight: Weight, keepsZeros = false): Learned {
   const { encoding, shape } = weight;
+  if (isRoundingScale(name)) return frozenWeight(name, weight);
   if (encoding.kind === "float") return floatWeight(name, weight, keepsZeros && shape.length > 1);
   return quantizedWeight(name, weight, encoding, keepsZeros && holdsZero(encoding));
 }

@@ -1,6 +1,6 @@
 import { join } from "node:path";
+import { isDeepStrictEqual } from "node:util";
 import { InputError, UnsupportedError } from "../../core/errors.js";
-import { statIfThere } from "../../core/files.js";
 import { formatList } from "../../core/units.js";
 import { ConfigReader } from "../../model/families/config-reader.js";
 import { familyOf } from "../../model/families/index.js";
@@ -11,16 +11,19 @@ import {
   type LanguageModel,
   type Origin,
 } from "../../model/language-model.js";
-import { type Encoding, piecesOf, placeholder, readFloats, type Weight } from "../../model/weight.js";
+import { piecesOf, placeholder, readFloats, type Weight } from "../../model/weight.js";
 import { bytesOf, type FloatDType, isFloatDType, type Shape } from "../../tensor/tensor.js";
 import { readHistory } from "../history.js";
+import { readModelOptConfig } from "../modelopt/config.js";
+import { asCompressedTensors } from "../modelopt/tensors.js";
 import type { FileTensor } from "../safetensors.js";
 import { readConfigFile } from "./config-file.js";
+import { hasMxfp4Experts, openMxfp4Experts } from "./mxfp4-experts.js";
 import { findOwnCode } from "./own-code.js";
-import { type ConfiguredFormat, readQuantizationConfig } from "./quantization-config.js";
+import { type ConfiguredFormat, encodingOf, readQuantizationConfig } from "./quantization-config.js";
 import { openShards } from "./shards.js";
 import { assembleStored, fileName, moduleTensors } from "./storage.js";
-import { weightFromTensors } from "./weights.js";
+import { openWeight } from "./weights.js";
 
 export interface HfConfig {
   config: ConfigReader;
@@ -50,17 +53,10 @@ export async function readFormats({
   config,
   origin,
 }: HfConfig): Promise<(name: string, shape: Shape) => ConfiguredFormat | undefined> {
-  const modelOpt = join(origin.folder, "hf_quant_config.json");
-  if (await statIfThere(modelOpt)) {
-    throw new UnsupportedError(
-      `${modelOpt} marks a checkpoint quantized by Model Optimizer, which mtcli does not read. Start from the unquantized model.`,
-    );
-  }
-  const formatOf = readQuantizationConfig(config);
+  if (hasMxfp4Experts(config)) return () => undefined;
+  const formatOf = (await readModelOptConfig(origin.folder)) ?? readQuantizationConfig(config);
   return (name, shape) =>
-    shape.length === 2 && name !== EMBEDDING_WEIGHT && !ROUTER_WEIGHT.test(name)
-      ? formatOf(name.replace(/\.weight$/, ""))
-      : undefined;
+    shape.length === 2 && !ROUTER_WEIGHT.test(name) ? formatOf(name.replace(/\.weight$/, "")) : undefined;
 }
 
 /** The model that a config describes, with no values. */
@@ -68,22 +64,24 @@ export async function outlineHfModel(
   { config, architecture, origin }: HfConfig,
   formatOf: (name: string, shape: Shape) => ConfiguredFormat | undefined,
 ): Promise<LanguageModel> {
-  const declared = config.values.dtype ?? config.values.torch_dtype;
-  const dtype = isFloatDType(declared) ? declared : "float32";
+  const dtype = declaredDType(config);
   const weightFor = (name: string, shape: Shape): Weight =>
-    placeholder(shape, encodingOf(formatOf(name, shape), dtype));
+    openMxfp4Experts(config, name, shape) ?? placeholder(shape, encodingOf(formatOf(name, shape), dtype));
   return assembleStored(architecture, weightFor, origin, await readHistory(origin.folder));
 }
 
-function encodingOf(format: ConfiguredFormat | undefined, dtype: FloatDType): Encoding {
-  return format ? { ...format, scaleDType: dtype } : { kind: "float", dtype };
+function declaredDType({ values }: ConfigReader): FloatDType {
+  const declared = values.dtype ?? values.torch_dtype;
+  return isFloatDType(declared) ? declared : "float32";
 }
 
 /** Opens a Hugging Face folder, and checks its tensors' names and shapes. Values are read when they are needed. */
 export async function readHfModel(folder: string): Promise<LanguageModel> {
   const described = await readHfConfig(folder);
   const formatOf = await readFormats(described);
-  const tensors = moduleTensors(described.origin, await openShards(folder));
+  const files = await openShards(folder);
+  const isModelOpt = Boolean(await readModelOptConfig(folder));
+  const tensors = moduleTensors(described.origin, isModelOpt ? asCompressedTensors(files) : files);
   const unused = new Set([...tensors.keys()].filter((name) => !REDUNDANT.test(name)));
   const take = (name: string): FileTensor => {
     unused.delete(name);
@@ -93,28 +91,23 @@ export async function readHfModel(folder: string): Promise<LanguageModel> {
       `${folder} lacks the tensor ${fileName(described.origin, name)}, which its config.json implies. Download the model again.`,
     );
   };
-  const open = (name: string, shape: Shape): Weight => {
-    const format = formatOf(name, shape);
-    const { dtype } = take(format ? `${name}_scale` : name);
-    if (!isFloatDType(dtype)) {
-      throw new UnsupportedError(`${name} in ${folder} is ${dtype}. Use a float32, float16 or bfloat16 checkpoint.`);
-    }
-    return weightFromTensors(name, shape, encodingOf(format, dtype), take);
-  };
+  const source = { folder, dtype: declaredDType(described.config), take };
+  const open = (name: string, shape: Shape): Weight => openWeight(name, shape, formatOf(name, shape), source);
 
   const { head, tied: configuredTied } = described.architecture;
   const tableShape = [head.vocabSize, head.hiddenSize];
-  const [hasEmbedding, hasHead] = [tensors.has(EMBEDDING_WEIGHT), tensors.has(HEAD_WEIGHT)];
+  const [hasEmbedding, hasHead] = [EMBEDDING_WEIGHT, HEAD_WEIGHT].map(
+    (name) => tensors.has(name) || tensors.has(`${name}_packed`),
+  );
   // A tied table may be saved under either name, or under both. Where the two differ, transformers unties them too.
+  // It cannot tie a quantized one, so that is saved twice.
+  const mayBeTied = configuredTied || Boolean(formatOf(EMBEDDING_WEIGHT, tableShape));
   const tied =
-    configuredTied &&
-    !tensors.has(`${HEAD_WEIGHT}_packed`) &&
-    !(
-      hasEmbedding &&
-      hasHead &&
-      !(await sameValues(open(EMBEDDING_WEIGHT, tableShape), open(HEAD_WEIGHT, tableShape)))
-    );
+    hasEmbedding && hasHead
+      ? mayBeTied && (await sameValues(open(EMBEDDING_WEIGHT, tableShape), open(HEAD_WEIGHT, tableShape)))
+      : configuredTied;
   const weightFor = (name: string, shape: Shape): Weight =>
+    openMxfp4Experts(described.config, name, shape, take) ??
     open(name === EMBEDDING_WEIGHT && tied && hasHead && !hasEmbedding ? HEAD_WEIGHT : name, shape);
 
   const model = assembleStored(
@@ -133,6 +126,8 @@ export async function readHfModel(folder: string): Promise<LanguageModel> {
 }
 
 async function sameValues(a: Weight, b: Weight): Promise<boolean> {
+  if ([a, b].some(({ encoding }) => encoding.kind !== "float") && !isDeepStrictEqual(a.encoding, b.encoding))
+    return false;
   for (const rows of piecesOf(a)) {
     if (Buffer.compare(bytesOf(await readFloats(a, rows)), bytesOf(await readFloats(b, rows))) !== 0) return false;
   }

@@ -1,11 +1,11 @@
 import { readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { UnsupportedError } from "../../core/errors.js";
-import { formatJson } from "../../core/json.js";
+import { formatJson, type JsonObject } from "../../core/json.js";
 import { LOADER_FILE, loaderKeys } from "../../model/families/loader-keys.js";
-import { type LanguageModel, linearSets } from "../../model/language-model.js";
-import { weightsOf } from "../../model/model.js";
-import { describeEncoding } from "../../model/weight.js";
+import { HEAD_WEIGHT, isTied, type LanguageModel, linearSets } from "../../model/language-model.js";
+import { weightsOf, withWeights } from "../../model/model.js";
+import { describeEncoding, type Weight } from "../../model/weight.js";
 import type { TensorSource } from "../../tensor/tensor.js";
 import { counted, type Exporter, sizeOfTensors } from "../exporter.js";
 import { writeHistory } from "../history.js";
@@ -13,6 +13,7 @@ import { arrange, layoutNotes } from "../layout.js";
 import { copyCompanions } from "./companions.js";
 import { configOf, familyOfModel } from "./config.js";
 import { checkExperts, expertsFirst } from "./experts.js";
+import { mxfp4ExpertsConfig, mxfp4ExpertTensors } from "./mxfp4-experts.js";
 import { carryOwnCode, keepsOwnCode } from "./own-code.js";
 import { writeQuantizationConfig } from "./quantization-config.js";
 import { writeShards } from "./shards.js";
@@ -22,19 +23,39 @@ import { weightToTensors } from "./weights.js";
 /** The package ships this one file of src/, so the path is the same from there and from dist/. */
 const LOADER_SOURCE = new URL(`../../../src/formats/hf/${LOADER_FILE}`, import.meta.url);
 
-function tensorGroups(model: LanguageModel): [string, TensorSource][][] {
-  return [...weightsOf(asStored(model))].map(([name, weight]) => weightToTensors(fileName(model.origin, name), weight));
+/** One way to write quantized weights into a Hugging Face folder. The models that it gets are `asStored`. */
+export interface Dialect {
+  /** As `export` takes it. */
+  name: string;
+  /** @param name in the file */
+  tensors(name: string, weight: Weight): [string, TensorSource][];
+  /** The `quantization_config`. Refuses what the dialect cannot hold. */
+  config(model: LanguageModel): JsonObject | undefined;
+  /** Gets the model as it was given. */
+  notes(model: LanguageModel): string[];
+  finish?(model: LanguageModel, folder: string): Promise<void>;
+}
+
+function tensorGroups(model: LanguageModel, { tensors }: Dialect): [string, TensorSource][][] {
+  return [...weightsOf(asStored(model))].map(([name, weight]) => tensors(fileName(model.origin, name), weight));
+}
+
+const hasQuantizedTie = (model: LanguageModel): boolean => isTied(model) && model.embedding.encoding.kind !== "float";
+
+/** transformers ties a `weight` alone, with none of its scales, so a quantized table is written under both names. */
+function untied(model: LanguageModel): LanguageModel {
+  return hasQuantizedTie(model) ? withWeights(model, new Map([[HEAD_WEIGHT, { ...model.embedding }]])) : model;
 }
 
 /** vLLM runs q, k and v as one product, and gate and up as another, so each set needs one format. */
-function checkFusedSets(model: LanguageModel): void {
+function checkFusedSets(model: LanguageModel, format: string): void {
   for (const set of linearSets(model)) {
     const formats = set.map(({ weight: { encoding } }) =>
       encoding.kind === "float" ? "not quantized" : describeEncoding(encoding),
     );
     if (new Set(formats).size === 1) continue;
     throw new UnsupportedError(
-      `The hf export cannot hold ${set.map(({ name }, i) => `${name} (${formats[i]})`).join(", ")}: servers fuse these ` +
+      `The ${format} export cannot hold ${set.map(({ name }, i) => `${name} (${formats[i]})`).join(", ")}: servers fuse these ` +
         "layers, so they need one format. Give them the same override, ignore all or none of them, or use export=[onnx].",
     );
   }
@@ -43,36 +64,69 @@ function checkFusedSets(model: LanguageModel): void {
 const LOADER_ADVICE = "transformers loads it with trust_remote_code=True; other runtimes need stock_architecture=true.";
 const OWN_CODE_ADVICE = "It keeps the class and the Python files that it came with.";
 
-export const hfExporter: Exporter<LanguageModel> = {
-  plan(given, options = {}) {
-    const { model, layout } = arrange(given, options);
-    const expertNotes = checkExperts(model);
-    checkFusedSets(model);
-    const advice = keepsOwnCode(model) ? OWN_CODE_ADVICE : LOADER_ADVICE;
-    return {
-      layout,
-      ...sizeOfTensors(tensorGroups(model).flat()),
-      notes: [...layoutNotes("hf", given, { model, layout }, advice), ...expertNotes],
-    };
-  },
+export function checkpointExporter(dialect: Dialect): Exporter<LanguageModel> {
+  return {
+    plan(given, options = {}) {
+      const { model, layout } = arrange(given, options);
+      const expertNotes = checkExperts(model);
+      checkFusedSets(model, dialect.name);
+      dialect.config(asStored(untied(model)));
+      const advice = keepsOwnCode(model) ? OWN_CODE_ADVICE : LOADER_ADVICE;
+      return {
+        layout,
+        ...sizeOfTensors(tensorGroups(untied(model), dialect).flat()),
+        notes: [
+          ...layoutNotes(dialect.name, given, { model, layout }, advice),
+          ...dialect.notes(model),
+          ...(dialect.name === "hf" ? expertNotes : []),
+        ],
+      };
+    },
 
-  async write(given, folder, advance, options = {}) {
-    const { model, layout } = arrange(given, options);
-    const groups = tensorGroups(model).map((group) =>
-      group.map(([name, source]): [string, TensorSource] => [name, counted(source, advance)]),
+    async write(given, folder, advance, options = {}) {
+      const { model: arranged, layout } = arrange(given, options);
+      const model = untied(arranged);
+      const groups = tensorGroups(model, dialect).map((group) =>
+        group.map(([name, source]): [string, TensorSource] => [name, counted(source, advance)]),
+      );
+      await writeShards(folder, groups);
+      const ownCode = layout === "block_configs" && keepsOwnCode(model);
+      const config = {
+        ...(ownCode ? await carryOwnCode(model, folder) : configOf(model)),
+        quantization_config: dialect.config(asStored(model)),
+      };
+      if (layout === "block_configs" && !ownCode) {
+        Object.assign(config, loaderKeys(familyOfModel(model)));
+        await writeFile(join(folder, LOADER_FILE), await readFile(LOADER_SOURCE));
+      }
+      await writeFile(join(folder, "config.json"), formatJson(config));
+      await copyCompanions(model.origin.folder, folder);
+      await writeHistory(folder, model.history);
+      await dialect.finish?.(asStored(model), folder);
+    },
+  };
+}
+
+function sizeNotes(model: LanguageModel): string[] {
+  const notes: string[] = [];
+  if (hasQuantizedTie(model))
+    notes.push(
+      "The hf export holds the quantized embedding twice, as transformers cannot tie it to the head. onnx and gguf hold it once.",
     );
-    await writeShards(folder, groups);
-    const ownCode = layout === "block_configs" && keepsOwnCode(model);
-    const config = {
-      ...(ownCode ? await carryOwnCode(model, folder) : configOf(model)),
-      quantization_config: expertsFirst(writeQuantizationConfig(asStored(model))),
-    };
-    if (layout === "block_configs" && !ownCode) {
-      Object.assign(config, loaderKeys(familyOfModel(model)));
-      await writeFile(join(folder, LOADER_FILE), await readFile(LOADER_SOURCE));
-    }
-    await writeFile(join(folder, "config.json"), formatJson(config));
-    await copyCompanions(model.origin.folder, folder);
-    await writeHistory(folder, model.history);
-  },
-};
+  if (
+    [...weightsOf(model).values()].some(
+      ({ encoding }) => encoding.kind === "int" && encoding.inputs && encoding.bits < 8,
+    )
+  )
+    notes.push(
+      "The hf export has a byte for each 4-bit weight that meets 8-bit inputs, as compressed-tensors lays those out.",
+    );
+  return notes;
+}
+
+export const hfExporter = checkpointExporter({
+  name: "hf",
+  tensors: (name, weight) => mxfp4ExpertTensors(name, weight) ?? weightToTensors(name, weight),
+  config: (model) => mxfp4ExpertsConfig(model) ?? expertsFirst(writeQuantizationConfig(model)),
+  notes: sizeNotes,
+});

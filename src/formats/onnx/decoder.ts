@@ -5,10 +5,14 @@ import { GraphBuilder } from "../../graph/builder.js";
 import type { Graph, Node, ValueType } from "../../graph/graph.js";
 import { ONNX_TYPES } from "../../graph/proto.js";
 import { EMBEDDING_WEIGHT, type LanguageModel } from "../../model/language-model.js";
+import { weightsOf } from "../../model/model.js";
 import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../../model/sub-block.js";
 import { floatDTypeOf, floatSource, type Weight } from "../../model/weight.js";
-import { byteLength, type TensorSource } from "../../tensor/tensor.js";
-import { MATMUL_NBITS, toMatMulNBits } from "./matmul-nbits.js";
+import type { IntFormat } from "../../tensor/quantized.js";
+import { byteLength, type FloatDType, type TensorSource } from "../../tensor/tensor.js";
+import { cannotHold } from "../pairs.js";
+import { requireOnnxFamily } from "./families.js";
+import { MATMUL_NBITS, type MatMulNBits, toMatMulNBits } from "./matmul-nbits.js";
 
 export interface Decoder {
   graph: Graph;
@@ -23,6 +27,16 @@ const MAX_FOLDED_BYTES = 1 << 29;
 
 const TOKENS: ValueType = { dtype: "int64", shape: ["batch_size", "sequence_length"] };
 
+/** Added to a masked score in float16, where the usual number would be infinite. */
+const MASKED_HALF = -3e4;
+
+/** Between two products in float16, these stay in it. */
+const HALF_OPERATORS = new Set(["Mul", "Sigmoid"]);
+
+/**
+ * Values are float32 unless they are said to be narrow. In a float16 model the products, the attention and the cache
+ * are narrow, while the residual stream, the norms and the rotation are not: a channel of 300 has no square in float16.
+ */
 class DecoderBuilder extends GraphBuilder {
   readonly initializers = new Map<string, TensorSource>();
   readonly ids = this.input("input_ids", TOKENS);
@@ -33,22 +47,63 @@ class DecoderBuilder extends GraphBuilder {
   private readonly positions = this.input("position_ids", TOKENS);
   private readonly names = new Map<Weight, string>();
 
-  /** The weight in a float type. One that two layers share is stored once. */
-  stored(name: string, weight: Weight): string {
-    const known = this.names.get(weight);
-    if (known) return known;
-    const foldable = byteLength({ dtype: "float32", shape: weight.shape }) <= MAX_FOLDED_BYTES;
-    const narrow = foldable && weight.encoding.kind === "float" && weight.shape.length > 1;
-    this.initializers.set(name, floatSource(weight, narrow ? floatDTypeOf(weight) : "float32"));
-    this.names.set(weight, name);
-    return name;
+  private readonly packedWeights = new Map<Weight, MatMulNBits & { inputs: string[] }>();
+  /** For a value that was widened, what it was widened from. */
+  private readonly narrowForms = new Map<string, string>();
+
+  /** @param dtype of the products */
+  constructor(private readonly dtype: "float32" | "float16") {
+    super();
   }
 
-  /** `value` in float32, where it has the type of the initializer `like`. */
-  widened(value: string, like = value): string {
-    return this.initializers.get(like)?.dtype === "float32"
-      ? value
-      : this.op("Cast", [value], { to: ONNX_TYPES.float32 });
+  private narrow(value: string): string {
+    if (this.dtype === "float32") return value;
+    return (
+      this.narrowForms.get(value) ??
+      this.once(`narrow ${value}`, () => this.op("Cast", [value], { to: ONNX_TYPES.float16 }))
+    );
+  }
+
+  private wide(value: string, from: FloatDType = this.dtype): string {
+    if (from === "float32") return value;
+    const result = this.op("Cast", [value], { to: ONNX_TYPES.float32 });
+    if (from === this.dtype) this.narrowForms.set(result, value);
+    return result;
+  }
+
+  /** The weight in a float type. One that two layers share is stored once. */
+  private stored(name: string, weight: Weight): [name: string, dtype: FloatDType] {
+    const foldable = byteLength({ dtype: "float32", shape: weight.shape }) <= MAX_FOLDED_BYTES;
+    const asMatrix = this.dtype === "float32" && foldable ? floatDTypeOf(weight) : this.dtype;
+    const dtype = weight.shape.length > 1 ? asMatrix : "float32";
+    const own = this.names.get(weight) ?? name;
+    this.initializers.set(own, floatSource(weight, dtype));
+    this.names.set(weight, own);
+    return [own, dtype];
+  }
+
+  /** Likewise, a quantized weight. */
+  private packed(name: string, weight: Weight, format: IntFormat): MatMulNBits & { inputs: string[] } {
+    const known = this.packedWeights.get(weight);
+    if (known) return known;
+    const packed = toMatMulNBits(name, weight, format, this.dtype);
+    for (const [suffix, source] of Object.entries(packed.tensors)) this.initializers.set(name + suffix, source);
+    const result = { ...packed, inputs: Object.keys(packed.tensors).map((suffix) => name + suffix) };
+    this.packedWeights.set(weight, result);
+    return result;
+  }
+
+  embed(table: Weight): string {
+    if (table.encoding.kind !== "int") {
+      const [name, dtype] = this.stored(EMBEDDING_WEIGHT, table);
+      return this.wide(this.op("Gather", [name, this.ids]), dtype);
+    }
+    const { attributes, inputs } = this.packed(EMBEDDING_WEIGHT, table, table.encoding);
+    const [{ K, N, bits, block_size }, [codes, ...grid]] = [attributes, inputs];
+    const rows = this.op("Reshape", [codes, this.int([N, -1])]);
+    const settings = { bits, block_size, gather_axis: 0, quantize_axis: 1 };
+    const found = this.op("com.microsoft.GatherBlockQuantized", [rows, this.ids, ...grid], settings);
+    return this.wide(K % block_size ? this.op("Slice", [found, this.int([0]), this.int([K]), this.int([2])]) : found);
   }
 
   /** Appends a sub-block. Here `hidden` is `[batch, sequence, hiddenSize]`. */
@@ -58,13 +113,22 @@ class DecoderBuilder extends GraphBuilder {
       if (input === HIDDEN) return hidden;
       if (input === POSITIONS) return this.positions;
       const [name, weight] = [prefix + input, part.weights[input]];
-      if (weight.shape.length === 1) return this.stored(name, weight);
+      if (weight.shape.length === 1) return this.stored(name, weight)[0];
       matrices.set(name, weight);
       return name;
     };
     const rewrite = (node: Node): string[] | undefined => {
       if (node.op === ROTARY) return [rotaryEmbedding(this, node, node.inputs[0])];
       if (node.op === SELF_ATTENTION) return [this.attention(node, layer)];
+      if (HALF_OPERATORS.has(node.op) && node.inputs.every((input) => this.narrowForms.has(input)))
+        return [
+          this.wide(
+            this.op(
+              node.op,
+              node.inputs.map((input) => this.narrow(input)),
+            ),
+          ),
+        ];
       const matrix = matrices.get(node.inputs[1]);
       return node.op === "Gemm" && matrix ? [this.linear(node, matrix)] : undefined;
     };
@@ -74,16 +138,16 @@ class DecoderBuilder extends GraphBuilder {
   private linear({ inputs: [x, name, bias] }: Node, weight: Weight): string {
     let product: string;
     if (weight.encoding.kind === "int") {
-      const { attributes, tensors } = toMatMulNBits(name, weight, weight.encoding);
-      for (const [suffix, source] of Object.entries(tensors)) this.initializers.set(name + suffix, source);
-      product = this.op(MATMUL_NBITS, [x, ...Object.keys(tensors).map((suffix) => name + suffix)], attributes);
+      const { attributes, inputs } = this.packed(name, weight, weight.encoding);
+      product = this.op(MATMUL_NBITS, [this.narrow(x), ...inputs], attributes);
     } else {
-      product = this.op("MatMul", [
-        x,
-        this.op("Transpose", [this.widened(this.stored(name, weight))], { perm: [1, 0] }),
-      ]);
+      const [matrix, dtype] = this.stored(name, weight);
+      const transposed = this.op("Transpose", [dtype === this.dtype ? matrix : this.wide(matrix, dtype)], {
+        perm: [1, 0],
+      });
+      product = this.op("MatMul", [this.narrow(x), transposed]);
     }
-    return bias ? this.op("Add", [product, bias]) : product;
+    return this.wide(bias ? this.op("Add", [product, this.narrow(bias)]) : product);
   }
 
   private attention(node: Node, layer: number): string {
@@ -94,7 +158,7 @@ class DecoderBuilder extends GraphBuilder {
       );
     }
     const cache = (length: string): ValueType => ({
-      dtype: "float32",
+      dtype: this.dtype,
       shape: ["batch_size", kvHeads, length, headDim],
     });
     const past = ["key", "value"].map((kind) =>
@@ -107,14 +171,15 @@ class DecoderBuilder extends GraphBuilder {
       const last = this.op("Sub", [this.length(this.mask), this.int(1)]);
       return int32(this.op("Expand", [last, this.op("Shape", [this.mask], { end: 1 })]));
     });
-    const inputs = [...node.inputs.slice(0, 3), ...past, lastSlots, total, "", "", "", this.attentionBias(window)];
+    const [q, k, v, ...sinks] = node.inputs.toSpliced(3, 1).map((value) => this.narrow(value));
+    const inputs = [q, k, v, ...past, lastSlots, total, "", "", "", this.attentionBias(window), ...sinks];
     const [output, keys, values] = this.multi("com.microsoft.GroupQueryAttention", inputs, 3, {
       num_heads: heads,
       kv_num_heads: kvHeads,
     });
     this.output(`present.${layer}.key`, keys, cache("total_sequence_length"));
     this.output(`present.${layer}.value`, values, cache("total_sequence_length"));
-    return output;
+    return this.wide(output);
   }
 
   /** `[batch, 1, sequence, total]`: hides padding, and keys outside the window. */
@@ -125,7 +190,9 @@ class DecoderBuilder extends GraphBuilder {
       const queries = this.op("Unsqueeze", [slots(this.op("Sub", [total, this.length(this.ids)])), this.int([1])]);
       const real = this.op("Unsqueeze", [this.op("Cast", [this.mask], { to: ONNX_TYPES.bool }), this.int([1, 2])]);
       const visible = this.op("And", [real, sees(this, queries, slots(this.int(0)), window)]);
-      return this.op("Where", [visible, this.float(0), this.float(MASKED)]);
+      return this.narrow(
+        this.op("Where", [visible, this.float(0), this.float(this.dtype === "float16" ? MASKED_HALF : MASKED)]),
+      );
     });
   }
 
@@ -134,14 +201,34 @@ class DecoderBuilder extends GraphBuilder {
   }
 }
 
+export function computesInFloat16(model: LanguageModel): boolean {
+  return [...weightsOf(model).values()].some(({ encoding }) => encoding.half);
+}
+
+function requireOnnxFormats(model: LanguageModel): void {
+  for (const [name, { encoding }] of weightsOf(model)) {
+    const widths = name === EMBEDDING_WEIGHT ? [4, 8] : [2, 4, 8];
+    const hasKernel = encoding.kind === "float" || (encoding.kind === "int" && widths.includes(encoding.bits));
+    if (!hasKernel || encoding.inputs || encoding.cache)
+      throw cannotHold("onnx", name.replace(/\.weight$/, ""), encoding);
+  }
+}
+
+/** Without the casts of values that were only ever read in float16. */
+function withoutIdleCasts(graph: Graph): Graph {
+  const read = new Set(graph.nodes.flatMap(({ inputs }) => inputs));
+  return { ...graph, nodes: graph.nodes.filter(({ op, outputs }) => op !== "Cast" || read.has(outputs[0])) };
+}
+
 export function buildDecoder(model: LanguageModel): Decoder {
-  const g = new DecoderBuilder();
+  requireOnnxFamily(model);
+  requireOnnxFormats(model);
+  const g = new DecoderBuilder(computesInFloat16(model) ? "float16" : "float32");
   const keep = g.input("num_logits_to_keep", { dtype: "int64", shape: [] });
   const logitsType: ValueType = { dtype: "float32", shape: ["batch_size", "kept_length", model.head.spec.vocabSize] };
   g.output("logits", "logits", logitsType);
 
-  const table = g.stored(EMBEDDING_WEIGHT, model.embedding);
-  let hidden = g.widened(g.op("Gather", [table, g.ids]), table);
+  let hidden = g.embed(model.embedding);
   for (const [layer, { prefix, parts }] of model.blocks.entries()) {
     for (const part of parts) hidden = g.append(part, prefix, layer, hidden);
   }
@@ -149,5 +236,5 @@ export function buildDecoder(model: LanguageModel): Decoder {
   const first = g.op("Unsqueeze", [g.op("Neg", [keep]), g.int([0])]);
   const kept = g.op("Slice", [hidden, first, g.int([2 ** 31 - 1]), g.int([1])]);
   g.output("logits", g.append(model.head, "", model.blocks.length, kept), logitsType);
-  return { graph: g.build(), initializers: g.initializers };
+  return { graph: withoutIdleCasts(g.build()), initializers: g.initializers };
 }

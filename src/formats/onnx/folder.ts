@@ -11,7 +11,12 @@ export const ONNX_SUBFOLDER = "onnx";
 export const TRANSFORMERS_JS_KEY = "transformers.js_config";
 
 /** The file that transformers.js opens for each `dtype`. */
-export const MODEL_FILES = { fp32: "model.onnx", q8: "model_quantized.onnx", q4: "model_q4.onnx" } as const;
+export const MODEL_FILES = {
+  fp32: "model.onnx",
+  q8: "model_quantized.onnx",
+  q4: "model_q4.onnx",
+  q4f16: "model_q4f16.onnx",
+} as const;
 
 /** The one model file of a folder. Undefined when it has none. */
 export async function findModelFile(folder: string): Promise<string | undefined> {

@@ -1,8 +1,8 @@
 import { UnsupportedError } from "../../core/errors.js";
-import type { Attributes } from "../../graph/graph.js";
 import { derivedSource, type Weight } from "../../model/weight.js";
+import { narrow } from "../../tensor/float-formats.js";
 import { groupCount, type IntFormat, packedRowBytes, packRows, type QuantizedTensor } from "../../tensor/quantized.js";
-import { bytesOf, type TensorSource } from "../../tensor/tensor.js";
+import { bytesOf, type FloatDType, floats, type TensorSource } from "../../tensor/tensor.js";
 
 export const MATMUL_NBITS = "com.microsoft.MatMulNBits";
 
@@ -10,7 +10,7 @@ export const MATMUL_NBITS = "com.microsoft.MatMulNBits";
 const BLOCK_SIZES = [16, 32, 64, 128, 256];
 
 export interface MatMulNBits {
-  attributes: Attributes;
+  attributes: Record<"K" | "N" | "bits" | "block_size", number>;
   /** The node's inputs after the first, in order, by what follows the weight's name. */
   tensors: Record<string, TensorSource>;
 }
@@ -25,7 +25,12 @@ function blockSizeOf(name: string, { groupSize }: IntFormat, columns: number): n
   );
 }
 
-export function toMatMulNBits(name: string, weight: Weight, format: IntFormat): MatMulNBits {
+export function toMatMulNBits(
+  name: string,
+  weight: Weight,
+  format: IntFormat,
+  dtype: FloatDType = "float32",
+): MatMulNBits {
   const [rows, columns] = weight.shape;
   const { bits } = format;
   const blockSize = blockSizeOf(name, format, columns);
@@ -49,8 +54,8 @@ export function toMatMulNBits(name: string, weight: Weight, format: IntFormat): 
 
   const tensors: Record<string, TensorSource> = {
     _packed: derivedSource(weight, { dtype: "uint8", shape: [rows, blocks, blockBytes] }, paddedCodes),
-    _scale: derivedSource(weight, { dtype: "float32", shape: [rows, blocks] }, ({ scales }) =>
-      bytesOf({ data: perBlock(scales, new Float32Array(rows * blocks)) }),
+    _scale: derivedSource(weight, { dtype, shape: [rows, blocks] }, ({ scales }) =>
+      bytesOf(narrow(floats([rows, blocks], perBlock(scales, new Float32Array(rows * blocks))), dtype)),
     ),
   };
   if (!format.symmetric) {

@@ -8,17 +8,18 @@ import { copyCompanions } from "../hf/companions.js";
 import { configOf } from "../hf/config.js";
 import { writeHistory } from "../history.js";
 import { arrange, layoutNotes } from "../layout.js";
-import { buildDecoder } from "./decoder.js";
+import { buildDecoder, computesInFloat16 } from "./decoder.js";
 import { writeOnnxFile } from "./file.js";
 import { MODEL_FILES, ONNX_SUBFOLDER, TRANSFORMERS_JS_KEY } from "./folder.js";
 import { adaptTokenizerConfig } from "./tokenizer-config.js";
 
 /** A mixed model goes by its narrowest layers. */
 function dtypeOf(model: LanguageModel): keyof typeof MODEL_FILES {
+  if (computesInFloat16(model)) return "q4f16";
   const bits = linearSets(model).flatMap((set) =>
     set.map(({ weight: { encoding } }) => encoding.kind === "int" && encoding.bits),
   );
-  return bits.includes(4) ? "q4" : bits.includes(8) ? "q8" : "fp32";
+  return bits.includes(4) || bits.includes(2) ? "q4" : bits.includes(8) ? "q8" : "fp32";
 }
 
 /** Weights go to external data once they pass `maxFileBytes`, by default what one protobuf holds. */

@@ -1,8 +1,10 @@
 import type { Backend } from "../../backends/backend.js";
 import { HEAD_WEIGHT } from "../../model/language-model.js";
 import type { Block } from "../../model/model.js";
-import type { SubBlock } from "../../model/sub-block.js";
-import { readFloats } from "../../model/weight.js";
+import { CACHE_LAYER } from "../../model/roundings.js";
+import { makeSubBlock, type SubBlock } from "../../model/sub-block.js";
+import type { Encoding, Weight } from "../../model/weight.js";
+import { expertTokens } from "../../runtime/routed.js";
 import type { Rewritten } from "../../runtime/saved-blocks.js";
 import type { Stream } from "../../runtime/stream.js";
 import { loadWeights } from "../../runtime/weight-cache.js";
@@ -10,14 +12,22 @@ import { gatherStatistics } from "../refit.js";
 import type { Method } from "./config.js";
 import type { Formats } from "./formats.js";
 import { encodeLayers, prepareSolver, type Solver } from "./layer.js";
+import { cacheScales, inputPeak, inputRounder, inputScales, peakOver } from "./scales.js";
 
 /** A layer for which GPTQ could not run as asked: it needed more damping, or it was rounded to nearest instead. */
 export type Fallback = { layer: string; algorithm: "gptq"; damping: number } | { layer: string; algorithm: "rtn" };
+
+/** What a block's work has to report. A `peak` is the largest activation into a layer, or after it in the stream. */
+export type Finding = Fallback | { layer: string; tokens: number[] } | { layer: string; peak: number };
+
+export const FLOAT16_LARGEST = 65504;
 
 export interface BlockSettings {
   backend: Backend;
   method: Method;
   formats: Formats;
+  /** Whether to look for activations that float16 cannot hold. */
+  watchesRange: boolean;
 }
 
 /** The streams are the student's and then the teacher's, as far as the method needs them. */
@@ -25,51 +35,74 @@ export async function quantizeBlock(
   settings: BlockSettings,
   { prefix, parts }: Block,
   streams: readonly Stream[],
-): Promise<Rewritten<Fallback[]>> {
-  const fallbacks: Fallback[] = [];
+): Promise<Rewritten<Finding[]>> {
+  const findings: Finding[] = [];
   const quantized: SubBlock[] = [];
-  for (const part of parts) quantized.push(await quantizePart(settings, prefix, part, streams, fallbacks));
-  return { block: { prefix, parts: quantized }, report: fallbacks };
+  for (const part of parts) quantized.push(await quantizePart(settings, prefix, part, streams, findings));
+  return { block: { prefix, parts: quantized }, report: findings };
 }
 
-/** Goes through the sites in order, so that each sees the layers before it as they will be. */
+/** Goes through the sites in order, so that each sees the layers and the rounding before it as they will be. */
 async function quantizePart(
-  { backend, method, formats }: BlockSettings,
+  { backend, method, formats, watchesRange }: BlockSettings,
   prefix: string,
   part: SubBlock,
   [studentStream, teacherStream]: readonly (Stream | undefined)[],
-  fallbacks: Fallback[],
+  findings: Finding[],
 ): Promise<SubBlock> {
-  const { graph } = part;
   // No stream goes through the head's own matrix, which may be too large to load.
   const { [HEAD_WEIGHT]: head, ...streamed } = part.weights;
   const original = studentStream ? await loadWeights(streamed) : {};
-  const student = studentStream && { stream: studentStream, graph, weights: { ...original } };
-  const teacher = teacherStream && { stream: teacherStream, graph, weights: original };
+  const student = studentStream && { stream: studentStream, graph: part.graph, weights: { ...original } };
+  const teacher = teacherStream && { stream: teacherStream, graph: part.graph, weights: original };
+  const encodingOf = (layer: string): Encoding | undefined => formats[prefix + layer];
+  const watch = (layer: string, peak: number): void => {
+    if (peak > FLOAT16_LARGEST) findings.push({ layer: prefix + layer, peak });
+  };
 
   const weights = { ...part.weights };
+  const current = (): SubBlock => makeSubBlock(part.spec, (name) => weights[name]);
+  const adopt = async (changed: Record<string, Weight>): Promise<void> => {
+    Object.assign(weights, changed);
+    if (!student || head) return;
+    Object.assign(student.weights, await loadWeights(changed));
+    if (Object.values(changed).some(({ encoding }) => encoding.inputs || encoding.cache))
+      student.graph = current().graph;
+  };
+
+  if (student && part.spec.kind === "moe")
+    findings.push({ layer: `${prefix}mlp.experts`, tokens: await expertTokens(backend, part.spec, student) });
   for (const site of part.sites) {
-    const layers = site.layers.filter((layer) => formats[prefix + layer]);
-    let solver: Solver | undefined;
-    if (student && layers.some((layer) => formats[prefix + layer].kind !== "float")) {
-      solver = await prepareSolver(
-        backend,
-        await gatherStatistics(backend, site, student, teacher),
-        site.residual,
-        method,
-      );
-    }
+    const layers = site.layers.filter(encodingOf);
     const given = layers.map((layer) => ({ weight: weights[`${layer}.weight`], encoding: formats[prefix + layer] }));
-    for (const [index, weight] of (await encodeLayers(backend, given, method, solver)).entries()) {
-      const [layer, name] = [layers[index], `${layers[index]}.weight`];
-      weights[name] = weight;
-      if (student && !head) student.weights[name] = await readFloats(weight);
-      if (!student || weight.encoding.kind === "float") continue;
-      const damping = solver?.rounding.damping;
-      if (damping === undefined) fallbacks.push({ layer: prefix + layer, algorithm: "rtn" });
-      else if (damping > method.damping) fallbacks.push({ layer: prefix + layer, algorithm: "gptq", damping });
+    const cached = given.find(({ encoding }) => encoding.cache);
+    if (student && cached) {
+      const { weight, encoding } = cached;
+      const marked = { ...weight, encoding: { ...weight.encoding, cache: encoding.cache } };
+      await adopt({ ...(await cacheScales(part, student, encoding)), [`${CACHE_LAYER}.weight`]: marked });
+    }
+    if (student) await adopt(await inputScales(backend, site, student, encodingOf));
+    if (student && watchesRange) watch(site.layers[0], await inputPeak(backend, site, student));
+
+    const solves = student && method.algorithm !== "rtn" && given.some(({ encoding }) => encoding.kind !== "float");
+    let solver: Solver | undefined;
+    if (solves) {
+      const { inputs } = given[0].encoding;
+      const round = inputs && inputRounder(backend, student, layers[0], inputs);
+      const statistics = await gatherStatistics(backend, site, { ...student, round }, teacher);
+      solver = await prepareSolver(backend, statistics, site.residual, method);
+    }
+    const encoded = await encodeLayers(backend, given, method, solver);
+    await adopt(Object.fromEntries(layers.map((layer, index) => [`${layer}.weight`, encoded[index]])));
+    const damping = solver?.rounding.damping;
+    for (const layer of solves ? layers : []) {
+      if (damping === undefined) findings.push({ layer: prefix + layer, algorithm: "rtn" });
+      else if (damping > method.damping) findings.push({ layer: prefix + layer, algorithm: "gptq", damping });
     }
   }
-  for (const side of head ? [] : [student, teacher]) await side?.stream.advance(side);
-  return { ...part, weights };
+  if (head) return current();
+  for (const side of [student, teacher]) await side?.stream.advance(side);
+  if (student && watchesRange)
+    watch(part.ports.writers[0], await peakOver(student, (batch) => student.stream.hidden(batch).read()));
+  return current();
 }

@@ -32,7 +32,8 @@ export const quantizeSchema = z.strictObject({
   head: end.optional(),
   kv_cache: z.preprocess(lowerCase, z.enum(["fp8", "int8"])).optional(),
   overrides: z.record(z.string().min(1), override).default({}),
-  algorithm: z.enum(["gptq", "rtn"]).default("gptq"),
+  algorithm: z.enum(["gptq", "rtn", "awq", "smoothquant"]).default("gptq"),
+  alpha: z.number().min(0).max(1).optional(),
   refit: z.boolean().optional(),
   damping: z.number().min(0).max(10).optional(),
   refit_damping: z.number().min(0).max(10).optional(),
@@ -60,7 +61,7 @@ export interface Method {
 
 /** Without the refit, the defaults are those of the GPTQ paper. */
 export function methodOf(config: QuantizeConfig, calibrationTokens: number): Method {
-  const gptq = config.algorithm === "gptq";
+  const gptq = config.algorithm !== "rtn";
   const refit = gptq && (config.refit ?? true);
   return {
     algorithm: config.algorithm,

@@ -6,6 +6,8 @@ import { nearest } from "../../core/suggest.js";
 import { formatList } from "../../core/units.js";
 import { EMBEDDING_WEIGHT, isTied, type LanguageModel, linearSets, routerNames } from "../../model/language-model.js";
 import { withWeights } from "../../model/model.js";
+import { CACHE_LAYER } from "../../model/roundings.js";
+import { makeSubBlock, type SubBlock } from "../../model/sub-block.js";
 import { type Encoding, floatDTypeOf, placeholder, type Weight } from "../../model/weight.js";
 import type { IntFormat } from "../../tensor/quantized.js";
 import type { WidthRule } from "../width-rule.js";
@@ -210,6 +212,9 @@ export function assignEncodings(model: LanguageModel, config: QuantizeConfig): A
     if (!isDeepStrictEqual(encoding, layer.weight.encoding)) formats[layer.name] = encoding;
     if (note) noted.set(note, [...(noted.get(note) ?? []), layer]);
   }
+  for (const { name, weight } of config.kv_cache ? layersOf(model) : []) {
+    if (name.endsWith(CACHE_LAYER)) formats[name] = { ...(formats[name] ?? weight.encoding), cache: config.kv_cache };
+  }
   for (const [note, affected] of noted) notes.push(`${note}: ${namesOf(affected)}.`);
   if (isTied(model) && !staysTied(model, formats)) {
     notes.push(
@@ -248,7 +253,17 @@ export function withFormats(model: LanguageModel, formats: Formats): LanguageMod
     if (formats[name] || role === "head")
       weights.set(`${name}.weight`, formats[name] ? placeholder(weight.shape, formats[name]) : weight);
   }
-  return withWeights(model, weights);
+  const changed = withWeights(model, weights);
+  const rounds = ({ encoding }: Weight): boolean => Boolean(encoding.inputs ?? encoding.cache);
+  const rebuilt = (part: SubBlock): SubBlock => {
+    const dtype = floatDTypeOf(part.weights[part.ports.norm.weight]);
+    const scale = (name: string): Weight =>
+      placeholder([1], { kind: "float", dtype: name.endsWith("global_scale") ? "float32" : dtype });
+    return Object.values(part.weights).some(rounds)
+      ? makeSubBlock(part.spec, (name) => part.weights[name] ?? scale(name))
+      : part;
+  };
+  return { ...changed, blocks: changed.blocks.map((block) => ({ ...block, parts: block.parts.map(rebuilt) })) };
 }
 
 /** For the integer schemes alone. */

@@ -1,18 +1,19 @@
 import { ConfigError } from "../../core/errors.js";
-import { warn } from "../../core/monitor.js";
-import { formatList } from "../../core/units.js";
 import { toBatches } from "../../data/batches.js";
+import { isCalibrated } from "../../graph/rounding.js";
 import { blocksAndHead, HEAD_WEIGHT, type LanguageModel } from "../../model/language-model.js";
 import type { HeadSpec, SubBlock } from "../../model/sub-block.js";
-import { describeEncoding } from "../../model/weight.js";
+import { describeEncoding, floatDTypeOf } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
 import { batchMemory, partBytes } from "../../runtime/memory.js";
 import { Stream } from "../../runtime/stream.js";
 import { holdsZero } from "../../tensor/quantized.js";
 import { elementCount } from "../../tensor/tensor.js";
 import type { Mode, ModeContext, ModeResult, PlanContext } from "../mode.js";
+import { smoothed, smoothingNotes, smoothSchema, unsmoothedLayers } from "../transform/smooth.js";
 import { quantizeBlock } from "./block.js";
 import { type Method, methodOf, type QuantizeConfig, quantizeSchema } from "./config.js";
+import { reportFindings } from "./findings.js";
 import { assignEncodings, EMBEDDING, type Formats, HEAD, staysTied, widthRule, withFormats } from "./formats.js";
 import { PIECE_WEIGHTS } from "./layer.js";
 import { quantizeTable } from "./table.js";
@@ -34,14 +35,15 @@ export function countFormats(formats: Formats): Record<string, number> {
   return counts;
 }
 
-/** The student's stream, and for the refit the teacher's too. */
-function streamCount({ algorithm, refit }: Method): number {
-  return algorithm === "rtn" ? 0 : refit ? 2 : 1;
+/** The student's stream, and for the refit the teacher's too. Rounding to nearest needs one only for static scales. */
+function streamCount({ algorithm, refit }: Method, formats: Formats): number {
+  if (algorithm !== "rtn") return refit ? 2 : 1;
+  return Object.values(formats).some(({ inputs, cache }) => cache || (inputs && isCalibrated(inputs))) ? 1 : 0;
 }
 
 /** That of the widest sub-block. */
 function memoryOf(model: LanguageModel, formats: Formats, method: Method, context: PlanContext): number {
-  const streams = streamCount(method);
+  const streams = streamCount(method, formats);
   const needs = blocksAndHead(model).flatMap(({ prefix, parts }) =>
     parts.map((part) => {
       const layers = part.sites.flatMap((site) => site.layers).filter((layer) => formats[prefix + layer]);
@@ -64,7 +66,7 @@ function memoryOf(model: LanguageModel, formats: Formats, method: Method, contex
 
 /** The method for this model. Refuses a format that would fill in the zeros of a sparse one. */
 function methodFor(model: LanguageModel, formats: Formats, config: QuantizeConfig, context: PlanContext): Method {
-  const converts = Object.values(formats).every(({ kind, cache }) => kind === "float" && !cache);
+  const converts = Object.values(formats).every(({ kind }) => kind === "float");
   const method = methodOf(converts ? { ...config, algorithm: "rtn" } : config, context.calibrationTokens);
   if (!model.history.some(({ mode }) => mode === "sparsify")) return method;
   for (const [name, format] of Object.entries(formats)) {
@@ -77,15 +79,35 @@ function methodFor(model: LanguageModel, formats: Formats, config: QuantizeConfi
   return { ...method, keep_zeros: true };
 }
 
+const smooths = ({ algorithm }: Method): boolean => algorithm === "awq" || algorithm === "smoothquant";
+
+/** The same function, with scales moved between layers so that these formats round it better. */
+function smoothedFor(
+  model: LanguageModel,
+  formats: Formats,
+  config: QuantizeConfig,
+  context: ModeContext,
+): Promise<LanguageModel> {
+  const [first] = Object.values(formats).filter((format) => format.kind !== "float");
+  const group_size = first.groupSize ?? model.embedding.shape[1];
+  return smoothed(
+    model,
+    smoothSchema.parse({ method: config.algorithm, alpha: config.alpha, bits: first.bits, group_size }),
+    context,
+  );
+}
+
 /** Gives these layers these encodings. Of `config`, only the keys of the method count. */
 export async function quantizeTo(
-  model: LanguageModel,
+  given: LanguageModel,
   formats: Formats,
   config: QuantizeConfig,
   context: ModeContext<LanguageModel>,
 ): Promise<ModeResult<QuantizeState, LanguageModel>> {
-  const method = methodFor(model, formats, config, context);
-  const samples = streamCount(method) > 0 ? await context.calibration() : [];
+  const method = methodFor(given, formats, config, context);
+  const model = smooths(method) ? await smoothedFor(given, formats, config, context) : given;
+  const watchesRange = floatDTypeOf(model.embedding) === "float16" || Object.values(formats).some(({ half }) => half);
+  const samples = streamCount(method, formats) > 0 ? await context.calibration() : [];
   const [stage, batches] = [await context.openStage(samples, formats), toBatches(samples, BATCH_TOKENS)];
   const tied = staysTied(model, formats);
   // First, so that the layers after it make up for its errors.
@@ -96,32 +118,37 @@ export async function quantizeTo(
   const done = await streamBlocks(context, stage, {
     title: "Quantizing",
     blocks: ownHead ? blocksAndHead(model) : model.blocks,
-    streams: [embedding, model.embedding].slice(0, streamCount(method)).map((table) => Stream.source(table, batches)),
-    rewrite: (block, streams) => quantizeBlock({ backend: context.backend, method, formats }, block, streams),
+    streams: [embedding, model.embedding]
+      .slice(0, streamCount(method, formats))
+      .map((table) => Stream.source(table, batches)),
+    rewrite: (block, streams) =>
+      quantizeBlock({ backend: context.backend, method, formats, watchesRange }, block, streams),
   });
 
-  const fallbacks = done.flatMap(({ report }) => report);
-  if (fallbacks.length > 0) {
-    warn(
-      context,
-      `GPTQ needed more damping, or gave way to rtn, for ${formatList(fallbacks.map(({ layer }) => layer))}; ` +
-        "report.json lists each. More calibration text, or more varied text, avoids this.",
-    );
-  }
+  const findings = reportFindings(
+    context,
+    done.flatMap(({ report }) => report),
+  );
   const blocks = done.map(({ block }) => block);
   let head = ownHead ? (blocks.pop()?.parts[0] as SubBlock<HeadSpec>) : model.head;
   if (tied) head = { ...head, weights: { ...head.weights, [HEAD_WEIGHT]: embedding } };
   return {
     model: { ...model, embedding, blocks, head },
     state: { formats },
-    report: { ...method, layers: countFormats(formats), fallbacks },
+    report: {
+      ...method,
+      layers: countFormats(formats),
+      kv_cache: config.kv_cache,
+      ...findings,
+      ...(smooths(method) && { unsmoothed: unsmoothedLayers(model) }),
+    },
   };
 }
 
 export const quantize: Mode<QuantizeConfig, QuantizeState, LanguageModel> = {
   name: "quantize",
   schema: quantizeSchema,
-  notFollowedBy: ["quantize", "prune", "puzzletron", "fastnas"],
+  notFollowedBy: ["quantize", "prune", "puzzletron", "fastnas", "smooth", "rotate", "sparsify"],
 
   plan(model, config, context) {
     const { formats, notes } = assignEncodings(model, config);
@@ -129,12 +156,13 @@ export const quantize: Mode<QuantizeConfig, QuantizeState, LanguageModel> = {
     const unused = (["refit", "damping", "refit_damping", "sweeps"] as const).filter((key) => config[key]);
     if (method.algorithm === "rtn" && unused.length > 0)
       notes.push(`rtn does not use quantize.${unused.join(", quantize.")}.`);
+    if (smooths(method)) notes.push(...smoothingNotes(model));
     const counts = Object.entries(countFormats(formats)).map(([format, count]) => `${count} layers to ${format}`);
     return {
       model: withFormats(model, formats),
-      summary: `${counts.join(", ")}, by ${method.algorithm}${method.refit ? " with refitting" : ""}`,
+      summary: `${counts.join(", ")}, by ${method.algorithm}${method.refit ? " with refitting" : ""}${config.kv_cache ? `; an ${config.kv_cache} KV cache` : ""}`,
       notes,
-      calibrates: streamCount(method) > 0,
+      calibrates: streamCount(method, formats) > 0,
       memoryBytes: memoryOf(model, formats, method, context),
     };
   },

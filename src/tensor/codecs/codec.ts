@@ -17,8 +17,10 @@ export type InputRounding =
 /** What a runtime rounds around a layer, besides its weights. */
 export interface Roundings {
   readonly inputs?: InputRounding;
-  /** On an attention's key projection: the type of the KV cache. */
+  /** On an attention's last layer: the type of the KV cache. */
   readonly cache?: "fp8" | "int8";
+  /** The runtime is to multiply in float16, whatever the model's own type. */
+  readonly half?: boolean;
 }
 
 /** A format is JSON data: these keys, and any of its own. */

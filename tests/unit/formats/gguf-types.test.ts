@@ -150,11 +150,12 @@ describe("runs", () => {
     expect(await logitsOf(join(config.output, "gguf"))).toEqual(await logitsOf(join(config.output, "hf")));
   });
 
-  test.each([
-    [{ scheme: "w4a16" }, "gguf", /float32 scales.*quantize.scheme=q4_0.*export=\[hf\]/],
-  ] as const)("%o is refused for %s, with the pairs that work", async (quantize, format, message) => {
-    const error = await failureOf(compress({ ...(await prepareRun(scratch())), quantize, export: [format] }));
-    expect(error).toBeInstanceOf(UnsupportedError);
-    expect(error.message).toMatch(message);
-  });
+  test.each([[{ scheme: "w4a16" }, "gguf", /float32 scales.*quantize.scheme=q4_0.*export=\[hf\]/]] as const)(
+    "%o is refused for %s, with the pairs that work",
+    async (quantize, format, message) => {
+      const error = await failureOf(compress({ ...(await prepareRun(scratch())), quantize, export: [format] }));
+      expect(error).toBeInstanceOf(UnsupportedError);
+      expect(error.message).toMatch(message);
+    },
+  );
 });

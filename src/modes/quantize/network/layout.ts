@@ -44,6 +44,8 @@ function refuseLanguageSettings(config: QuantizeConfig): void {
       `${unknown} is for language models. For an imported ONNX model, use ${Object.keys(SCHEME_BITS).join(", ")}.`,
     );
   }
+  if (config.algorithm === "awq" || config.algorithm === "smoothquant")
+    throw new ConfigError(`${config.algorithm} is for language models. For an imported ONNX model, use gptq or rtn.`);
   const key = (["embedding", "head", "kv_cache"] as const).find((name) => config[name]);
   if (key) throw new ConfigError(`quantize.${key} is for language models. Leave it out for an imported ONNX model.`);
 }

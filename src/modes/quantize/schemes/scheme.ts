@@ -1,5 +1,6 @@
 import type { LanguageModel } from "../../../model/language-model.js";
 import type { Encoding, Weight } from "../../../model/weight.js";
+import type { Roundings } from "../../../tensor/codecs/codec.js";
 import type { FloatDType } from "../../../tensor/tensor.js";
 import type { WidthRule } from "../../width-rule.js";
 
@@ -36,4 +37,9 @@ export interface Scheme {
   readonly width?: WidthRule;
   /** Whether the embedding and the head are quantized unless the config says otherwise. */
   readonly quantizesEnds?: boolean;
+}
+
+/** The embedding has no input to round, and the head's is left alone. */
+export function inputsOf({ role }: Layer, inputs: Roundings["inputs"]): Roundings {
+  return inputs && role === "linear" ? { inputs } : {};
 }
