@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { openSafetensors } from "../../src/formats/safetensors.js";
 import { compress } from "../../src/index.js";
+import { FAMILY_CONFIGS } from "../support/families.js";
 import { maxDifference } from "../support/numbers.js";
 import { logitsOf, MICRO, SOME_IDS } from "../support/runs.js";
 import { scratchFolders } from "../support/scratch.js";
@@ -39,6 +40,11 @@ const CASES: Record<string, [object, object]> = {
   "a saved tied head": [TIED, { ...QV, modules_to_save: ["lm_head"] }],
   "a saved tied embedding": [TIED, { ...QV, modules_to_save: ["embed_tokens"] }],
   "a saved table that stays tied": [TIED, { ...QV, modules_to_save: ["embed_tokens"], ensure_weight_tying: true }],
+  "Phi-3's fused layers": [FAMILY_CONFIGS.phi3, { ...ALL, use_dora: true, alpha_pattern: { qkv_proj: 20 } }],
+  "Gemma 3's norms": [
+    FAMILY_CONFIGS.gemma3,
+    { ...ALL, modules_to_save: ["post_attention_layernorm", "pre_feedforward_layernorm"] },
+  ],
   "trained biases": [BIASED, { ...QV, bias: "all" }],
   "LoRA's own biases": [BIASED, { ...QV, lora_bias: true, lora_alpha: 20 }],
 };

@@ -6,7 +6,7 @@ import { statIfThere } from "../../core/files.js";
 import { type Monitor, note, warn } from "../../core/monitor.js";
 import { multiply } from "../../linalg/multiply.js";
 import { EMBEDDING_WEIGHT, HEAD_WEIGHT, isTied, type LanguageModel } from "../../model/language-model.js";
-import { weightsOf, withWeights } from "../../model/model.js";
+import { weightsOf } from "../../model/model.js";
 import { floatDTypeOf, readFloats, type Weight } from "../../model/weight.js";
 import { narrow, widen } from "../../tensor/float-formats.js";
 import { transpose } from "../../tensor/layout.js";
@@ -20,6 +20,7 @@ import {
   sameShape,
   type Tensor,
 } from "../../tensor/tensor.js";
+import { asStored, assembleStored } from "../hf/storage.js";
 import { rankAndScale, unsupportedAdapter } from "./config.js";
 import { type Adapter, type Factors, readAdapter } from "./read.js";
 
@@ -45,18 +46,18 @@ function withProduct(backend: Backend, base: Weight, left: Floats, right: Floats
   });
 }
 
-/** The model's weights by name, as the adapter changes them. */
+/** The model's weights as transformers names and fuses them, while the adapter changes them. */
 class Merge {
-  readonly weights: Map<string, Weight>;
+  private readonly weights: Map<string, Weight>;
   /** While it is, `weights` has no head, and the embedding stands for both. */
   private tied: boolean;
 
   constructor(
-    model: LanguageModel,
+    private readonly model: LanguageModel,
     private readonly adapter: Adapter,
     private readonly backend: Backend,
   ) {
-    this.weights = weightsOf(model);
+    this.weights = weightsOf(asStored(model));
     this.tied = isTied(model);
   }
 
@@ -71,7 +72,7 @@ class Merge {
       config.modules_to_save.some((module) => name.endsWith(`${module}.weight`));
     // PEFT trains a copy of a module to save, which unties it from the other end.
     if (this.tied && !config.ensure_weight_tying && TABLES.some((name) => whole.has(name) && isCopy(name))) {
-      this.weights.set(HEAD_WEIGHT, this.take(EMBEDDING_WEIGHT));
+      this.weights.set(HEAD_WEIGHT, this.find(EMBEDDING_WEIGHT));
       this.tied = false;
     }
     for (const [name, tensor] of whole) {
@@ -123,6 +124,13 @@ class Merge {
     this.put(`${module}.bias`, computed(old, sum));
   }
 
+  result(): LanguageModel {
+    const { blocks, head, origin, history } = this.model;
+    const layers = blocks.map(({ parts }) => parts.flatMap(({ spec }) => (spec.kind === "head" ? [] : spec)));
+    const architecture = { layers, head: head.spec, tied: this.tied, contextLength: origin.contextLength };
+    return assembleStored(architecture, (name) => this.find(name), origin, history);
+  }
+
   private slot(name: string): string {
     return this.tied && name === HEAD_WEIGHT ? EMBEDDING_WEIGHT : name;
   }
@@ -131,10 +139,16 @@ class Merge {
     this.weights.set(this.slot(name), weight);
   }
 
-  private take(name: string): Weight {
+  private find(name: string): Weight {
     const weight = this.weights.get(this.slot(name));
     if (!weight)
       throw new InputError(`The adapter ${this.adapter.folder} changes ${name}, which the model lacks. ${OTHER_MODEL}`);
+    return weight;
+  }
+
+  /** A weight that is about to be changed. */
+  private take(name: string): Weight {
+    const weight = this.find(name);
     if (weight.encoding.kind === "float") return weight;
     throw new UnsupportedError(
       `The adapter changes ${name}, which is quantized. Merge it into the unquantized model, and quantize that.`,
@@ -156,7 +170,7 @@ export async function mergeAdapter(
   backend: Backend,
   monitor: Monitor,
 ): Promise<LanguageModel> {
-  const adapter = await readAdapter(folder);
+  const adapter = await readAdapter(folder, model.origin);
   const merge = new Merge(model, adapter, backend);
   merge.replaceSaved();
   if (merge.changesTiedTable) {
@@ -175,5 +189,5 @@ export async function mergeAdapter(
   if (await statIfThere(join(folder, "tokenizer_config.json"))) {
     note(monitor, `The tokenizer and the chat template are the model's. Those in ${folder} are not used.`);
   }
-  return withWeights(model, merge.weights);
+  return merge.result();
 }

@@ -2,8 +2,10 @@
 import { join } from "node:path";
 import { InputError, UnsupportedError } from "../../core/errors.js";
 import { statIfThere } from "../../core/files.js";
+import type { Origin } from "../../model/language-model.js";
 import { firstNonFinite, widen } from "../../tensor/float-formats.js";
 import { type FloatDType, type Floats, isFloatDType, type Tensor } from "../../tensor/tensor.js";
+import { moduleTensors } from "../hf/storage.js";
 import { type FileTensor, openSafetensors } from "../safetensors.js";
 import { type LoraConfig, readLoraConfig, unsupportedAdapter } from "./config.js";
 
@@ -40,9 +42,10 @@ async function openTensors(folder: string): Promise<Map<string, FileTensor>> {
   throw new InputError(`There is no ${file}. Save or download the adapter again.`);
 }
 
-export async function readAdapter(folder: string): Promise<Adapter> {
+/** `origin` is the model's, whose family may have other names in its files than in transformers. */
+export async function readAdapter(folder: string, origin: Origin): Promise<Adapter> {
   const adapter: Adapter = { folder, config: await readLoraConfig(folder), factors: new Map(), whole: new Map() };
-  const tensors = await openTensors(folder);
+  const tensors = moduleTensors(origin, await openTensors(folder));
   if (tensors.size === 0) throw new InputError(`The adapter ${folder} has no tensors. Save it again.`);
   for (const [key, tensor] of tensors) {
     if (!isFloatDType(tensor.dtype)) throw unsupportedAdapter(folder, `the type ${tensor.dtype} for ${key}`);
