@@ -2,7 +2,7 @@ import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { Tokenizer } from "../../src/data/tokenizer.js";
-import { inspect, UnsupportedError } from "../../src/index.js";
+import { inspect } from "../../src/index.js";
 import { scratchFolders } from "../support/scratch.js";
 import { largestGap } from "../support/uneven.js";
 import { dataFolder, smolLM2, stories260K, unavailable } from "./environment.js";
@@ -87,19 +87,19 @@ function withPublishedRope(name: string): object {
   return { model_type: "llama", ...SIZES, rope_theta, rope_scaling, max_position_embeddings, head_dim };
 }
 
-/** The published models that mtcli refuses, with their `model_type`. */
-const REFUSED: Record<string, string> = {
-  "Llama-3_3-Nemotron-Super-49B-v1": "nemotron-nas",
-  "Mixtral-8x7B-v0.1": "mixtral",
-  "NVIDIA-Nemotron-3-Nano-30B-A3B-BF16": "nemotron_h",
-  "Nemotron-H-56B-Base-8K": "nemotron_h",
-  "Phi-3-mini-4k-instruct": "phi3",
-  "Qwen3-235B-A22B-NVFP4": "qwen3_moe",
-  "Qwen3-30B-A3B": "qwen3_moe",
-  "gemma-3-1b-it": "gemma3_text",
-  "gpt-oss-20b": "gpt_oss",
-};
-const described = published.filter((name) => !(name in REFUSED));
+/** transformers has no class for DeciLM, so its parameters are added up here. */
+const DECI = "Llama-3_3-Nemotron-Super-49B-v1";
+const described = published.filter((name) => name !== DECI);
+
+function deciParameters(): number {
+  const { hidden_size: size, vocab_size: vocabulary, block_configs: layers } = publishedConfig(DECI);
+  let count = 2 * vocabulary * size + size;
+  for (const { attention, ffn } of layers) {
+    if (!attention.no_op) count += size + 2 * size * size + (2 * size * size) / attention.n_heads_in_group;
+    count += size + 3 * size * 256 * Math.ceil(Math.trunc((2 * ffn.ffn_mult * size) / 3) / 256);
+  }
+  return count;
+}
 
 describe.skipIf(unavailable)("against transformers in float32", () => {
   const inputs: Record<string, { folder: string; ids: number[] }> = {};
@@ -157,9 +157,7 @@ describe.skipIf(unavailable)("against transformers in float32", () => {
     expect((await inspect(join(configs, name))).parameters).toBe(outcome(`count ${name}`).parameters);
   });
 
-  test.each(Object.entries(REFUSED))("%s is refused as a %s", async (name, modelType) => {
-    const inspecting = inspect(join(configs, name));
-    await expect(inspecting).rejects.toThrow(UnsupportedError);
-    await expect(inspecting).rejects.toThrow(`model_type = "${modelType}"`);
+  test(`inspect counts the parameters of ${DECI}`, async () => {
+    expect((await inspect(join(configs, DECI))).parameters).toBe(deciParameters());
   });
 });

@@ -7,7 +7,14 @@ import { type CompressConfig, compress } from "../../src/index.js";
 import { ModelRunner } from "../../src/runtime/model-runner.js";
 import { argmaxRows } from "../../src/tensor/layout.js";
 import { sharedEngine } from "../support/engine.js";
-import { FAMILY_CONFIGS, FAMILY_NAMES, type FamilyName, writeFamily } from "../support/families.js";
+import {
+  FAMILY_CONFIGS,
+  FAMILY_NAMES,
+  type FamilyName,
+  LONG_ROPE,
+  packExperts,
+  writeFamily,
+} from "../support/families.js";
 import { scratchFolders } from "../support/scratch.js";
 import { TINY_CONFIG, writeText } from "../support/tiny.js";
 import { largestGap } from "../support/uneven.js";
@@ -18,13 +25,6 @@ const scratch = scratchFolders();
 const engine = await sharedEngine();
 const IDS = someIds(40);
 const PROMPT = IDS.slice(0, 11);
-
-const factors = (count: number, step: number) => Array.from({ length: count }, (_, i) => 1 + i * step);
-const LONG_ROPE = {
-  original_max_position_embeddings: 64,
-  partial_rotary_factor: 0.75,
-  rope_scaling: { type: "longrope", short_factor: factors(6, 0.3), long_factor: factors(6, 2) },
-};
 
 /** Made by transformers. `old` keeps the config as it is given here, with the keys of published models. */
 const MADE: [name: string, family: FamilyName, config: object, old?: boolean][] = [
@@ -66,6 +66,7 @@ const EXPORTED: [family: FamilyName, name: string, run: object, config?: object]
   ["gpt_oss", "quantized but for its experts", quantize({ ignore: ["lm_head", "experts"] })],
   ["gpt_oss", "pruned", prune({ experts: 3, ffn_size: 64, kv_heads: 1, drop_layers: [0] })],
   ["gpt_oss", "uneven", prune({ experts: [2, 0, 3], heads: [2, null, 0], linear_ffn: [0] })],
+  ["gpt_oss", "in MXFP4, pruned", prune({ experts: 3 })],
   ["gpt_oss", "padded", padded({ ffn_size: [64, 0, null], kv_heads: [1, null, 0] })],
   ["nemotron_h", "quantized", quantize()],
   ["nemotron_h", "pruned", prune({ ffn_size: 64, kv_heads: 1, hidden_size: 48, drop_layers: [0] })],
@@ -109,6 +110,7 @@ describe.skipIf(unavailable)("against transformers in float32", () => {
     const data = { calibration: writeText(join(scratch(), "text.txt")), samples: 8, seq_len: 32 };
     for (const [family, name, settings, config] of EXPORTED) {
       const [model, output] = [await writeFamily(scratch(), family, { config: { ...config } }), join(scratch(), "out")];
+      if (name.includes("in MXFP4")) await packExperts(model);
       await compress({ model, output, data, fidelity: null, export: ["hf"], ...settings } as CompressConfig);
       run(`${family}: ${name}`, join(output, "hf"), name.startsWith("uneven"));
     }

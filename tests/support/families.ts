@@ -1,4 +1,9 @@
 /** A tiny config for each family that is more than a Llama. Lay it over TINY_CONFIG. */
+import { readFileSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { openShards, writeShards } from "../../src/formats/hf/shards.js";
+import { Random } from "../../src/tensor/random.js";
+import { elementCount, fromBytes, sourceOf, type TensorSource } from "../../src/tensor/tensor.js";
 import { writeTinyModel } from "./tiny.js";
 
 const SIZES = { num_hidden_layers: 3, hidden_size: 64, intermediate_size: 96, pad_token_id: 0 };
@@ -81,9 +86,44 @@ export const FAMILY_CONFIGS = {
   },
 };
 
+const factors = (count: number, step: number) => Array.from({ length: count }, (_, i) => 1 + i * step);
+
+/** For phi3. */
+export const LONG_ROPE = {
+  original_max_position_embeddings: 64,
+  partial_rotary_factor: 0.75,
+  rope_scaling: { type: "longrope", short_factor: factors(6, 0.3), long_factor: factors(6, 2) },
+};
+
 export type FamilyName = keyof typeof FAMILY_CONFIGS;
 export const FAMILY_NAMES = Object.keys(FAMILY_CONFIGS) as FamilyName[];
 
 export function writeFamily(folder: string, name: FamilyName, options: Parameters<typeof writeTinyModel>[1] = {}) {
   return writeTinyModel(folder, { ...options, config: { ...FAMILY_CONFIGS[name], ...options.config } });
+}
+
+/** Replaces the experts of a tiny gpt-oss by seeded ones in MXFP4, laid out as OpenAI publishes them. */
+export async function packExperts(folder: string): Promise<string> {
+  const random = new Random(0, "mxfp4");
+  const bytes = (shape: number[], draw: () => number) =>
+    sourceOf(fromBytes("uint8", shape, Uint8Array.from({ length: elementCount(shape) }, draw)));
+  // Any value but −0, which is written back as 0.
+  const nibble = () => (9 + random.integer(15)) % 16;
+  const tensors: [string, TensorSource][] = [];
+  for (const [name, tensor] of await openShards(folder)) {
+    const [experts, inputs, outputs] = tensor.shape;
+    if (!name.endsWith("_proj")) tensors.push([name, sourceOf(await tensor.read())]);
+    else {
+      tensors.push([`${name}_blocks`, bytes([experts, outputs, inputs / 32, 16], () => nibble() + 16 * nibble())]);
+      tensors.push([`${name}_scales`, bytes([experts, outputs, inputs / 32], () => 121 + random.integer(3))]);
+    }
+  }
+  rmSync(join(folder, "model.safetensors"));
+  await writeShards(folder, [tensors]);
+  const config = JSON.parse(readFileSync(join(folder, "config.json"), "utf8"));
+  writeFileSync(
+    join(folder, "config.json"),
+    JSON.stringify({ ...config, quantization_config: { quant_method: "mxfp4" } }),
+  );
+  return folder;
 }
