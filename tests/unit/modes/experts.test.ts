@@ -140,12 +140,25 @@ describe("prune", () => {
   it.each<[FamilyName, object]>([
     ["gemma3", { ffn_size: 48, kv_heads: 1 }],
     ["gemma3", { hidden_size: 48 }],
-    ["mixtral", { ffn_size: 32 }],
   ])("refits %s cut by %j", async (name, cut) => {
     const model = await writeFamily(scratch(), name, ONE_LAYER);
     const errors: number[] = [];
     for (const refit of [true, false]) errors.push(await errorOf((await prune(model, { ...cut, refit })).hf, model));
     expect(errors[0]).toBeLessThan(0.9 * errors[1]);
+  });
+
+  it("narrows experts to one of each pair of equal channels, which then stands for both", async () => {
+    const model = await writeFamily(scratch(), "mixtral", {
+      ...ONE_LAYER,
+      edit(tensors) {
+        for (const [name, { data }] of Object.entries(tensors))
+          if (/(gate|up)_proj/.test(name)) data.copyWithin(data.length / 2, 0);
+      },
+    });
+    const errors: number[] = [];
+    for (const refit of [true, false])
+      errors.push(await errorOf((await prune(model, { ffn_size: 32, damping: 1e-4, refit })).hf, model));
+    expect(errors[0]).toBeLessThan(0.01 * errors[1]);
   });
 
   it.each<[FamilyName, object, RegExp]>([
