@@ -54,6 +54,15 @@ describe("llama.cpp runs each type as mtcli does", () => {
     expect(await check({ ...run, quantize: { scheme: "q4_k" } })).toEqual(["float16", "q4_k", "q5_0", "q8_0"]);
   });
 
+  test.each(["gemma3", "phi3", "mixtral", "gpt_oss", "nemotron_h with experts"])("%s in q5_k_m", async (name) => {
+    const { config: own = {} } = GGUF_CASES[name];
+    // Every expert for every token: rounding the inputs would change a close choice, and with it that token's logits.
+    const run = await prepareRun(scratch(), {
+      config: own.num_experts_per_tok ? { ...own, num_experts_per_tok: 4 } : own,
+    });
+    expect(await check({ ...run, quantize: { scheme: "q5_k_m", algorithm: "rtn" } })).toContain("q5_1");
+  });
+
   test("w4a16 of a float16 model", async () => {
     const run = await prepareRun(scratch(), { config: { ...config, dtype: "float16" } });
     expect(await check({ ...run, quantize: { scheme: "w4a16" } })).toEqual(["float16", "q4_0"]);

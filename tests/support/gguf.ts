@@ -12,6 +12,7 @@ import {
 import { openGguf } from "../../src/formats/gguf/parse.js";
 import { readHfModel } from "../../src/formats/hf/read.js";
 import type { LanguageModel } from "../../src/model/language-model.js";
+import { FAMILY_CONFIGS } from "./families.js";
 import { writeTinyModel } from "./tiny.js";
 import { exportTo, type LayerSizes, resized, TAPERED } from "./uneven.js";
 
@@ -33,6 +34,16 @@ const LLAMA3 = {
   original_max_position_embeddings: 64,
 };
 const YARN = { rope_type: "yarn", factor: 4, original_max_position_embeddings: 256 };
+const PHI3 = { ...FAMILY_CONFIGS.phi3, sliding_window: null };
+const LONG_ROPE = {
+  partial_rotary_factor: 0.75,
+  original_max_position_embeddings: 256,
+  rope_scaling: { type: "longrope", short_factor: [1, 1.5, 2, 2.5, 3, 3.5], long_factor: [4, 5, 6, 7, 8, 9] },
+};
+const NVIDIA_DECI = {
+  ...FAMILY_CONFIGS.deci,
+  block_configs: FAMILY_CONFIGS.deci.block_configs.with(1, FAMILY_CONFIGS.deci.block_configs[2]),
+};
 const WHOLE: LayerSizes = { heads: [4, 2], width: 256 };
 
 export const GGUF_CASES: Record<string, GgufCase> = {
@@ -65,6 +76,32 @@ export const GGUF_CASES: Record<string, GgufCase> = {
     sizes: [{ linear: ["attention"], width: 64 }, WHOLE, { linear: ["attention"] }],
     architecture: "deci",
   },
+  "NVIDIA's block_configs": { config: NVIDIA_DECI, architecture: "deci" },
+  gemma3: { config: FAMILY_CONFIGS.gemma3, architecture: "gemma3" },
+  phi3: { config: PHI3, architecture: "phi3" },
+  "phi3 with LongRoPE on part of each head": { config: { ...PHI3, ...LONG_ROPE }, architecture: "phi3" },
+  "an uneven phi3": { config: { model_type: "phi3" }, sizes: TAPERED, architecture: "deci" },
+  mixtral: { config: FAMILY_CONFIGS.mixtral, architecture: "llama" },
+  qwen3_moe: {
+    config: { ...FAMILY_CONFIGS.qwen3_moe, mlp_only_layers: [], norm_topk_prob: true },
+    architecture: "qwen3moe",
+  },
+  gpt_oss: { config: { ...FAMILY_CONFIGS.gpt_oss, rope_scaling: { ...YARN, factor: 512 } }, architecture: "gpt-oss" },
+  nemotron_h: { config: FAMILY_CONFIGS.nemotron_h, architecture: "nemotron_h" },
+  "an uneven nemotron_h": {
+    config: {
+      ...FAMILY_CONFIGS.nemotron_h,
+      block_configs: [
+        {},
+        { ffn: { intermediate_size: 32 } },
+        {},
+        { attention: { num_attention_heads: 2, num_key_value_heads: 1 } },
+        {},
+      ],
+    },
+    architecture: "nemotron_h",
+  },
+  "nemotron_h with experts": { config: FAMILY_CONFIGS.nemotron_moe, architecture: "nemotron_h_moe" },
 };
 
 export async function modelOf(

@@ -9,19 +9,17 @@ import { assembleModel, type LanguageModel } from "../../model/language-model.js
 import { placeholder, readFloats, type Weight } from "../../model/weight.js";
 import { isFloatDType, type RowRange, type Shape, sameShape } from "../../tensor/tensor.js";
 import { historyFiles, readHistory } from "../history.js";
-import { ARCHITECTURES, type GgufArchitecture } from "./architectures.js";
+import type { GgufArchitecture, RopeTensors } from "./architectures/architecture.js";
+import { ARCHITECTURES } from "./architectures/index.js";
 import { cachedFolder } from "./cache.js";
 import { tensorBytes } from "./container.js";
 import { licenceFiles, MODEL_FILE } from "./folder.js";
 import { deriveConfig } from "./hyperparameters.js";
 import { damaged, type GgufFile, type GgufTensor, openGguf } from "./parse.js";
-import type { RopeTensors } from "./rope.js";
 import { EMBEDDING_TENSOR, HEAD_TENSOR, moveHeadRows, slotsOf, tensorFinder } from "./slots.js";
-import { withoutStandIns } from "./stand-ins.js";
 import { deriveTokenizer } from "./tokenizer/read.js";
-import { weightFromBytes } from "./weights.js";
+import { mapWeight, weightFromBytes } from "./weights.js";
 
-const ROPE_TENSOR = /^rope_\w+\.weight$/;
 const MAX_ROPE_FACTORS = 1 << 15;
 
 /** The rows of `tensor` from `first` on, as a weight of this shape. */
@@ -50,10 +48,10 @@ function architectureIn(metadata: ConfigReader): GgufArchitecture {
   );
 }
 
-async function readRopeTensors({ path, tensors }: GgufFile): Promise<RopeTensors> {
+async function readRopeTensors({ path, tensors }: GgufFile, names: readonly string[] = []): Promise<RopeTensors> {
   const vectors: RopeTensors = {};
   for (const [name, tensor] of tensors) {
-    if (!ROPE_TENSOR.test(name)) continue;
+    if (!names.includes(name)) continue;
     if (tensor.shape.length > 1 || tensor.shape[0] > MAX_ROPE_FACTORS)
       throw damaged(path, `${name} has the wrong shape`);
     vectors[name] = [...(await readFloats(weightIn(tensor, 0, tensor.shape))).data];
@@ -68,17 +66,25 @@ function take({ path, tensors }: GgufFile, name: string, shape?: Shape): GgufTen
   throw damaged(path, `${name} has the shape [${tensor.shape}], where its metadata implies [${shape}]`);
 }
 
+/** The shortest decimal that is the same float32, as the config that the file was made from most likely had it. */
+function shortest(value: unknown): unknown {
+  if (typeof value !== "number" || Number.isInteger(value)) return value;
+  const spellings = Array.from({ length: 9 }, (_, digits) => Number(value.toPrecision(digits + 1)));
+  return spellings.find((spelling) => Math.fround(spelling) === value) ?? value;
+}
+
 async function configOf(file: GgufFile, architecture: GgufArchitecture): Promise<JsonObject> {
   const prefix = `${architecture.name}.`;
   const own = Object.entries(file.metadata).filter(([key]) => key.startsWith(prefix));
   const keys = new ConfigReader(
-    Object.fromEntries(own.map(([key, value]) => [key.slice(prefix.length), value])),
+    Object.fromEntries(own.map(([key, value]) => [key.slice(prefix.length), shortest(value)])),
     file.path,
     prefix,
   );
+  const tensors = await readRopeTensors(file, architecture.ropeTensors);
   const { type, shape } = take(file, EMBEDDING_TENSOR);
   return {
-    ...deriveConfig(architecture, { keys, has: tensorFinder(file.tensors.keys()) }, await readRopeTensors(file)),
+    ...deriveConfig(architecture, { keys, tensors, has: tensorFinder(file.tensors.keys()) }),
     vocab_size: shape[0],
     tie_word_embeddings: !file.tensors.has(HEAD_TENSOR),
     dtype: isFloatDType(type) ? type : "float32",
@@ -121,15 +127,15 @@ export async function readGgufModel(path: string): Promise<LanguageModel> {
     origin,
   );
   const weights = new Map<string, Weight>();
-  const unused = new Set(
-    [...file.tensors.keys()].filter((name) => !(architecture.ropeFactors && ROPE_TENSOR.test(name))),
-  );
+  const unused = new Set([...file.tensors.keys()].filter((name) => !architecture.ropeTensors?.includes(name)));
   for (const slot of slotsOf(outline, architecture)) {
     const tensor = take(file, slot.name, slot.shape);
+    if (slot.plain && !isFloatDType(tensor.type)) throw damaged(path, `${slot.name} cannot be ${tensor.type}`);
     unused.delete(slot.name);
     let row = 0;
     for (const [name, { shape }] of slot.weights) {
-      weights.set(name, weightIn(tensor, row, shape, slot.interleave));
+      const weight = weightIn(tensor, row, shape, slot.interleave);
+      weights.set(name, slot.stored ? mapWeight(weight, slot.stored.from) : weight);
       row += shape[0];
     }
   }
@@ -150,5 +156,5 @@ export async function readGgufModel(path: string): Promise<LanguageModel> {
     { ...origin, folder, config: JSON.parse(text) },
     await readHistory(folder),
   );
-  return architecture.uneven ? withoutStandIns(model) : model;
+  return architecture.simplify?.(model) ?? model;
 }

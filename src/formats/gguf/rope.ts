@@ -2,12 +2,11 @@
 import type { JsonObject } from "../../core/json.js";
 import type { Rope } from "../../graph/attention.js";
 import type { ConfigReader } from "../../model/families/config-reader.js";
+import { ropeParameters, ropeType } from "../../model/families/rope.js";
+import type { Described, Hyperparameters, Subject } from "./architectures/architecture.js";
 import type { Metadata } from "./container.js";
 
 export const FACTORS_TENSOR = "rope_freqs.weight";
-
-/** Vectors that belong to no layer, by name. */
-export type RopeTensors = Record<string, readonly number[]>;
 
 /** Llama 3's. Only the ratios of its three lengths matter, so any other would do. */
 const ORIGINAL_LENGTH = 8192;
@@ -19,15 +18,18 @@ const baseFrequencies = (theta: number, pairs: number): number[] =>
 /** What YaRN multiplies the sines and cosines by, unless told otherwise. */
 const yarnGain = (factor: number): number => (factor <= 1 ? 1 : 1 + 0.1 * Math.log(factor));
 
-/** @param config the model's config.json, from which `rope` was read */
-export function describeRope(config: ConfigReader, rope: Rope): { keys: Metadata; tensors: RopeTensors } {
-  const parameters = config.section(config.has("rope_scaling") ? "rope_scaling" : "rope_parameters");
-  const type = parameters.text("rope_type", parameters.text("type", "default"));
-  const theta = parameters.number("rope_theta", config.number("rope_theta", 10_000));
+/** @param parameters those of `config` that `rope` was made from */
+export function describeRope(
+  config: ConfigReader,
+  parameters: ConfigReader,
+  theta: number,
+  rope: Rope,
+): Hyperparameters {
+  const type = ropeType(parameters);
   const pairs = rope.frequencies.length;
   const factors = baseFrequencies(theta, pairs).map((frequency, i) => frequency / rope.frequencies[i]);
   const keys: Metadata = { "rope.dimension_count": 2 * pairs, "rope.freq_base": { float32: theta } };
-  if (type === "default") return { keys, tensors: {} };
+  if (type === "default") return { keys };
   if (type !== "linear" && type !== "yarn") return { keys, tensors: { [FACTORS_TENSOR]: factors } };
 
   const factor = parameters.number("factor", factors[pairs - 1]);
@@ -38,7 +40,21 @@ export function describeRope(config: ConfigReader, rope: Rope): { keys: Metadata
     keys["rope.scaling.original_context_length"] = given?.size(key) ?? config.size("max_position_embeddings");
     if (rope.scale !== yarnGain(factor)) keys["rope.scaling.attn_factor"] = { float32: rope.scale / yarnGain(factor) };
   }
-  return { keys, tensors: {} };
+  return { keys };
+}
+
+/** For a family with one rotation. `more` keys are passed through. */
+export function describeUsualRope(
+  { config, attention: { rope }, model }: Subject,
+  more: Metadata = {},
+): Hyperparameters {
+  const parameters = ropeParameters(config);
+  const theta = parameters.number(
+    "rope_theta",
+    config.number("rope_theta", model.origin.family === "mixtral" ? 1e6 : 1e4),
+  );
+  const { keys, tensors } = describeRope(config, parameters, theta, rope);
+  return { keys: { ...keys, ...more }, tensors };
 }
 
 /**
@@ -74,7 +90,8 @@ function fitLlama3(factors: readonly number[], theta: number): JsonObject | unde
 }
 
 /** The `rope_parameters` of config.json. */
-export function deriveRope(keys: ConfigReader, tensors: RopeTensors): JsonObject {
+export function deriveRope({ keys, tensors }: Described, rotated: number): JsonObject {
+  keys.requireNeutral({ "rope.dimension_count": rotated });
   const theta = keys.number("rope.freq_base", 10_000);
   const type = keys.text("rope.scaling.type", "linear");
   const factor = (type !== "none" && keys.number("rope.scaling.factor", keys.number("rope.scale_linear", 1))) || 1;

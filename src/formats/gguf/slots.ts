@@ -1,15 +1,10 @@
 /** Which of a model's weights each tensor of a GGUF file holds. Writing and reading both go by this. */
 import { UnsupportedError } from "../../core/errors.js";
-import {
-  blocksAndHead,
-  EMBEDDING_WEIGHT,
-  HEAD_WEIGHT,
-  isTied,
-  type LanguageModel,
-} from "../../model/language-model.js";
+import { EMBEDDING_WEIGHT, isTied, type LanguageModel } from "../../model/language-model.js";
+import type { SubBlock, SubBlockSpec } from "../../model/sub-block.js";
 import type { Weight } from "../../model/weight.js";
 import type { Shape } from "../../tensor/tensor.js";
-import type { GgufArchitecture } from "./architectures.js";
+import type { GgufArchitecture } from "./architectures/architecture.js";
 
 export const EMBEDDING_TENSOR = "token_embd.weight";
 export const HEAD_TENSOR = "output.weight";
@@ -21,6 +16,10 @@ export interface Slot {
   readonly weights: readonly (readonly [string, Weight])[];
   /** The size of a head, if the two halves of each are interleaved in the file. */
   readonly interleave?: number;
+  /** Whether llama.cpp takes it in float32 only, as it does all but the embedding and the linear layers. */
+  readonly plain: boolean;
+  /** Where the file holds a function of each value. */
+  readonly stored?: Readonly<Record<"to" | "from", (value: number) => number>>;
 }
 
 const MODULES: Readonly<Record<string, string>> = {
@@ -36,31 +35,92 @@ const MODULES: Readonly<Record<string, string>> = {
   "mlp.gate_proj": "ffn_gate",
   "mlp.up_proj": "ffn_up",
   "mlp.down_proj": "ffn_down",
+  "mlp.gate": "ffn_gate_inp",
+  "mlp.experts.gate_proj": "ffn_gate_exps",
+  "mlp.experts.up_proj": "ffn_up_exps",
+  "mlp.experts.down_proj": "ffn_down_exps",
+  "mlp.shared_experts.up_proj": "ffn_up_shexp",
+  "mlp.shared_experts.down_proj": "ffn_down_shexp",
+  "mixer.in_proj": "ssm_in",
+  "mixer.conv1d": "ssm_conv1d",
+  "mixer.norm": "ssm_norm",
+  "mixer.out_proj": "ssm_out",
   "model.norm": "output_norm",
   lm_head: "output",
 };
 
-export function slotsOf(model: LanguageModel, architecture: GgufArchitecture): Slot[] {
-  const { embedding } = model;
-  const slots: Slot[] = [{ name: EMBEDDING_TENSOR, shape: embedding.shape, weights: [[EMBEDDING_WEIGHT, embedding]] }];
-  for (const [layer, { prefix, parts }] of blocksAndHead(model).entries()) {
-    for (const { spec, weights } of parts) {
-      for (const [name, weight] of Object.entries(weights)) {
-        if (name === HEAD_WEIGHT && isTied(model)) continue;
-        const dot = name.lastIndexOf(".");
-        const module = MODULES[name.slice(0, dot)];
-        if (!module) throw new UnsupportedError(`llama.cpp's ${architecture.name} has no place for ${prefix}${name}.`);
-        const rotated = spec.kind === "attention" && (module === "attn_q" || module === "attn_k");
-        slots.push({
-          name: `${spec.kind === "head" ? "" : `blk.${layer}.`}${module}${name.slice(dot)}`,
-          shape: weight.shape,
-          weights: [[prefix + name, weight]],
-          interleave: rotated && architecture.interleaved ? spec.headDim : undefined,
-        });
-      }
-    }
+/** Those that are no module's weight or bias. */
+const PARAMETERS: Readonly<Record<string, string>> = {
+  "self_attn.sinks": "attn_sinks.weight",
+  "mlp.gate.e_score_correction_bias": "exp_probs_b.bias",
+  "mixer.dt_bias": "ssm_dt.bias",
+  "mixer.A_log": "ssm_a",
+  "mixer.D": "ssm_d",
+};
+
+const EXPERT_INDEX = /(?<=^mlp\.experts)\.\d+/;
+
+function tensorName(weight: string, architecture: GgufArchitecture): string {
+  const [, module, ending] = /^(.*)(\.\w+)$/.exec(weight.replace(EXPERT_INDEX, "")) ?? [];
+  const renamed = architecture.modules?.[module] ?? MODULES[module];
+  const name = PARAMETERS[weight] ?? (renamed && renamed + ending);
+  if (name) return name;
+  throw new UnsupportedError(`llama.cpp's ${architecture.name} has no place for ${weight}.`);
+}
+
+function shapeInFile(name: string, spec: SubBlockSpec, weights: readonly Weight[]): Shape {
+  const [{ shape }] = weights;
+  if (name.includes("_exps.")) return [weights.length, ...shape];
+  if (name === "ssm_a" || name === "ssm_d") return [...shape, 1];
+  if (name === "ssm_conv1d.weight") return [shape[0], shape[2]];
+  if (name === "ssm_norm.weight" && spec.kind === "mamba") return [spec.groups, shape[0] / spec.groups];
+  return shape.with(
+    0,
+    weights.reduce((rows, weight) => rows + weight.shape[0], 0),
+  );
+}
+
+function storedForm(name: string, { normOffset }: SubBlockSpec): Slot["stored"] {
+  if (name === "ssm_a") return { to: (value) => -Math.exp(value), from: (value) => Math.log(-value) };
+  if (!normOffset || !name.endsWith("norm.weight")) return undefined;
+  return { to: (value) => value + normOffset, from: (value) => value - normOffset };
+}
+
+/** With the names that they have within a layer. */
+function slotsOfPart({ spec, sites, weights }: SubBlock, prefix: string, architecture: GgufArchitecture): Slot[] {
+  const members = new Map<string, string[]>();
+  for (const own of Object.keys(weights)) {
+    const name = tensorName(own, architecture);
+    members.set(name, [...(members.get(name) ?? []), own]);
   }
-  return slots;
+  const matrices = new Set(sites.flatMap(({ layers }) => layers.map((layer) => `${layer}.weight`)));
+  return [...members].map(([name, names]) => ({
+    name,
+    shape: shapeInFile(
+      name,
+      spec,
+      names.map((own) => weights[own]),
+    ),
+    weights: names.map((own) => [prefix + own, weights[own]]),
+    interleave:
+      architecture.interleaved && spec.kind === "attention" && /^attn_[qk]\./.test(name) ? spec.headDim : undefined,
+    plain: !matrices.has(names[0]),
+    stored: storedForm(name, spec),
+  }));
+}
+
+export function slotsOf(model: LanguageModel, architecture: GgufArchitecture): Slot[] {
+  const { embedding, blocks, head } = model;
+  const layers = blocks.flatMap(({ prefix, parts }, layer) =>
+    parts
+      .flatMap((part) => slotsOfPart(part, prefix, architecture))
+      .map((slot) => ({ ...slot, name: `blk.${layer}.${slot.name}` })),
+  );
+  return [
+    { name: EMBEDDING_TENSOR, shape: embedding.shape, weights: [[EMBEDDING_WEIGHT, embedding]], plain: false },
+    ...layers,
+    ...slotsOfPart(head, "", architecture).filter(({ name }) => name !== HEAD_TENSOR || !isTied(model)),
+  ];
 }
 
 /** Whether any layer has a tensor, for a file with these. */

@@ -5,6 +5,7 @@ import {
   type Encoding,
   floatSource,
   piecesOf,
+  readFloats,
   readQuantized,
   type Stored,
   type Weight,
@@ -43,6 +44,15 @@ export function typeOfWeight(name: string, weight: Weight): TensorType {
       "lose quality. For gguf, quantize the original with quantize.scheme=q4_0, iq4_nl, q4_k_m, q8_0 or another of " +
       "llama.cpp's types. For this scheme, use export=[hf].",
   );
+}
+
+/** A small weight in float32, with a function applied to each value. */
+export function mapWeight(weight: Weight, map: (value: number) => number): Weight {
+  const read: Weight["read"] = async (rows) => {
+    const { shape, data } = await readFloats(weight, rows);
+    return floats(shape, data.map(map));
+  };
+  return { shape: weight.shape, encoding: { kind: "float", dtype: "float32" }, read };
 }
 
 function repeatedScales({ scales, shape }: QuantizedTensor): Float32Array {

@@ -14,7 +14,7 @@ import { fileTypeOf } from "./file-type.js";
 import { licenceFiles, MODEL_FILE } from "./folder.js";
 import { moveHeadRows, type Slot } from "./slots.js";
 import { describeTokenizer, type GgufTokenizer } from "./tokenizer/write.js";
-import { typeOfWeight, weightToBytes } from "./weights.js";
+import { mapWeight, typeOfWeight, weightToBytes } from "./weights.js";
 
 type EncodedTokenizer = Omit<GgufTokenizer, "metadata"> & { entries: Buffer[] };
 
@@ -31,9 +31,8 @@ function tokenizerOf({ origin, head }: LanguageModel): EncodedTokenizer {
   return tokenizer;
 }
 
-function slotTensor({ name, shape, weights, interleave }: Slot): TensorToWrite {
-  // llama.cpp adds and multiplies by vectors in float32 only.
-  const types = shape.length === 1 ? (["float32"] as const) : weights.map((entry) => typeOfWeight(...entry));
+function slotTensor({ name, shape, weights, interleave, plain, stored }: Slot): TensorToWrite {
+  const types = plain ? (["float32"] as const) : weights.map((entry) => typeOfWeight(...entry));
   const [type] = types;
   const other = types.findIndex((own) => own !== type);
   if (other >= 0) {
@@ -43,7 +42,8 @@ function slotTensor({ name, shape, weights, interleave }: Slot): TensorToWrite {
     );
   }
   async function* bytes(): AsyncIterable<Uint8Array> {
-    for (const [, weight] of weights) {
+    for (const [, own] of weights) {
+      const weight = stored ? mapWeight(own, stored.to) : own;
       if (!interleave) yield* weightToBytes(weight, type);
       else {
         const pieces: Uint8Array[] = [];
@@ -64,8 +64,9 @@ function vectorTensor([name, values]: [string, readonly number[]]): TensorToWrit
 }
 
 /** The types that the file really has, which fall-backs make other than those asked for. */
-function typeNotes(tensors: readonly TensorToWrite[]): string[] {
-  const matrices = tensors.filter(({ shape }) => shape.length > 1);
+function typeNotes(tensors: readonly TensorToWrite[], slots: readonly Slot[]): string[] {
+  const names = new Set(slots.flatMap(({ name, plain }) => (plain ? [] : name)));
+  const matrices = tensors.filter(({ name }) => names.has(name));
   if (matrices.every(({ type }) => isFloatDType(type))) return [];
   const counts = [...new Set(matrices.map(({ type }) => type))]
     .map((type) => ({ type, count: matrices.filter((own) => own.type === type).length }))
@@ -99,7 +100,7 @@ function layOut(
     layout,
     bytes: tensors.reduce((sum, tensor) => sum + tensorBytes(tensor), 0),
     headerBytes: overheadBytes(entries, tensors),
-    notes: [...typeNotes(tensors), ...notes, ...tokenizer.notes],
+    notes: [...typeNotes(tensors, slots), ...notes, ...tokenizer.notes],
   };
   return { entries, tensors, plan };
 }

@@ -12,6 +12,7 @@ import { readHfModel } from "../../../src/formats/hf/read.js";
 import { locate } from "../../../src/formats/locate.js";
 import { compress, readFloats, weightsOf } from "../../../src/index.js";
 import { Random } from "../../../src/tensor/random.js";
+import { FAMILY_CONFIGS } from "../../support/families.js";
 import { editJson, exportGguf, GGUF_CASES, modelOf, rewriteGguf } from "../../support/gguf.js";
 import { failureOf, logitsOf, MICRO, prepareRun, SOME_IDS } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
@@ -47,6 +48,11 @@ describe("export", () => {
     expect(new Set(await tensors.get("blk.1.ffn_down.weight")?.read(0, 2 * 32 * 128))).toEqual(new Set([0]));
   });
 
+  test("gpt-oss gets llama.cpp's YaRN, with a note", async () => {
+    const model = await modelOf(scratch(), { config: FAMILY_CONFIGS.gpt_oss });
+    expect(EXPORTERS.gguf.plan(model).notes.join()).toMatch(/YaRN/);
+  });
+
   test("a window becomes the context length, with a note", async () => {
     const model = await modelOf(scratch(), GGUF_CASES.mistral);
     expect(EXPORTERS.gguf.plan(model).notes.join()).toMatch(/window, 512 tokens/);
@@ -57,6 +63,17 @@ describe("export", () => {
     [/linear replacement of the FFN in layer 0/, { sizes: [{ heads: [4, 2], linear: ["ffn"] }] }],
     [/qwen3.*stock_architecture=true/, { config: { model_type: "qwen3" }, sizes: TAPERED }],
     [/qwen3 cannot have the qkvBias/, { config: { model_type: "qwen3", attention_bias: true } }],
+    [/qwen3moe cannot have layers that differ/, { config: FAMILY_CONFIGS.qwen3_moe }],
+    [/the routing of the moe/, { config: { ...FAMILY_CONFIGS.qwen3_moe, mlp_only_layers: [] } }],
+    [
+      /gemma3 cannot have the window/,
+      {
+        config: {
+          ...FAMILY_CONFIGS.gemma3,
+          layer_types: ["full", "sliding", "full"].map((type) => `${type}_attention`),
+        },
+      },
+    ],
     [/the rope of/, { config: { rope_scaling: { type: "yarn", factor: 4, beta_fast: 4 } } }],
   ])("refuses in its plan: %s", async (message, given) => {
     const model = await modelOf(scratch(), given);

@@ -54,7 +54,7 @@ const PLAIN: readonly Type[] = [
 const MIXES: Record<string, Mix> = {
   ...Object.fromEntries(PLAIN.map((base) => [base, { base }])),
   q5_k_m: { base: "q5_k", more: MEDIUM },
-  q5_k_s: { base: "q5_k" },
+  q5_k_s: { base: "q5_k", more: {} },
   q4_k_m: { base: "q4_k", more: MEDIUM },
   q4_k_s: {
     base: "q4_k",
@@ -69,7 +69,7 @@ const MIXES: Record<string, Mix> = {
       down_proj: (place) => (inFirst(16, place) ? "q5_k" : "q4_k"),
     },
   },
-  q3_k_s: { base: "q3_k" },
+  q3_k_s: { base: "q3_k", more: {} },
   q2_k_m: {
     base: "q2_k",
     more: {
@@ -99,7 +99,14 @@ function wantedType({ base, more }: Mix, { name, role, chosen, block, model }: L
   if (role !== "linear") return base;
   const attention = partOf(model.blocks[block], "attention")?.spec;
   const place = { block, blocks: model.blocks.length, sharing: attention ? attention.heads / attention.kvHeads : 1 };
-  return more?.[name.slice(name.lastIndexOf(".") + 1)]?.(place) || base;
+  const own = name.slice(name.lastIndexOf(".") + 1);
+  // With eight experts, as Mixtral has, the attention is a small part of the model.
+  if (more && partOf(model.blocks[block], "moe")?.spec.experts === 8) {
+    if (own === "k_proj" || own === "v_proj") return "q8_0";
+    if (own === "o_proj") return base === "q2_k" || base === "q3_k" || base === "q4_k" ? "q5_k" : base;
+  }
+  // Phi-3 has q, k and v in one tensor.
+  return more?.[model.origin.family === "phi3" ? own.replace(/^[qk]_/, "v_") : own]?.(place) || base;
 }
 
 function encode(mix: Mix, layer: Layer): { encoding: Encoding; note?: string } {

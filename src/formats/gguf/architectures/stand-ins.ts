@@ -2,18 +2,11 @@
  * Small all-zero sub-blocks, for two gaps that llama.cpp's `deci` cannot have. It skips a layer with no FFN whole, its
  * attention included; and it takes the size of a head from the first layer, which so must have heads.
  */
-import type { LanguageModel } from "../../model/language-model.js";
-import type { Block } from "../../model/model.js";
-import {
-  type AttentionSpec,
-  closingSite,
-  type LayerSpec,
-  makeSubBlock,
-  roleOf,
-  type SubBlock,
-} from "../../model/sub-block.js";
-import { readFloats, type Weight, weightOf } from "../../model/weight.js";
-import { elementCount, type Shape } from "../../tensor/tensor.js";
+import type { LanguageModel } from "../../../model/language-model.js";
+import type { Block } from "../../../model/model.js";
+import { type AttentionSpec, closingSite, makeSubBlock, roleOf, type SubBlock } from "../../../model/sub-block.js";
+import { readFloats, type Weight, weightOf } from "../../../model/weight.js";
+import { elementCount, type Shape } from "../../../tensor/tensor.js";
 
 /** The narrowest that every backend of llama.cpp multiplies. */
 const WIDTH = 32;
@@ -24,18 +17,15 @@ function zeros(_name: string, shape: Shape): Weight {
   return { shape, encoding: { kind: "float", dtype: "float16" }, read };
 }
 
-/** @param whole the sub-blocks of a layer that lacks nothing */
-export function withStandIns(
-  model: LanguageModel,
-  attention: AttentionSpec,
-  whole: readonly LayerSpec[],
-): LanguageModel {
-  const ffn = whole.find((spec) => spec.kind === "ffn");
+export function withStandIns(model: LanguageModel, attention: AttentionSpec): LanguageModel {
+  const { hiddenSize, normEpsilon } = attention;
+  const bias = model.origin.config.mlp_bias === true;
+  const ffn = { kind: "ffn", hiddenSize, normEpsilon, width: WIDTH, bias } as const;
   const blocks = model.blocks.map(({ prefix, parts }, layer): Block => {
     const lacks = (role: string): boolean => !parts.some(({ spec }) => roleOf(spec) === role);
     const before =
       layer === 0 && lacks("attention") ? [makeSubBlock({ ...attention, heads: 1, kvHeads: 1 }, zeros)] : [];
-    const after = ffn && lacks("ffn") ? [makeSubBlock({ ...ffn, width: WIDTH }, zeros)] : [];
+    const after = lacks("ffn") ? [makeSubBlock(ffn, zeros)] : [];
     return { prefix, parts: [...before, ...parts, ...after] };
   });
   return { ...model, blocks };
