@@ -5,6 +5,7 @@ import type { Network } from "../model/network.js";
 import type { Exporter } from "./exporter.js";
 import { ggufExporter } from "./gguf/write.js";
 import { hfExporter } from "./hf/write.js";
+import { modelOptExporter } from "./modelopt/write.js";
 import { networkExporter } from "./onnx/network-export.js";
 import { onnxExporter } from "./onnx/write.js";
 
@@ -23,6 +24,7 @@ function either(format: string, language: Exporter<LanguageModel>, network?: Exp
 /** By the name that `export` takes, which is also the folder's. */
 export const EXPORTERS = {
   hf: either("hf", hfExporter),
+  modelopt: either("modelopt", modelOptExporter),
   onnx: either("onnx", onnxExporter, networkExporter),
   gguf: either("gguf", ggufExporter),
 };

@@ -4,7 +4,16 @@ import type { HfConfig } from "../formats/hf/read.js";
 import type { Origin } from "../model/language-model.js";
 import { narrow, widen } from "../tensor/float-formats.js";
 import { takeAlong } from "../tensor/layout.js";
-import { bytesOf, fromBytes, type FloatDType, type Floats, floats, int64s, rowRanges, type Tensor } from "../tensor/tensor.js";
+import {
+  bytesOf,
+  type FloatDType,
+  type Floats,
+  floats,
+  fromBytes,
+  int64s,
+  rowRanges,
+  type Tensor,
+} from "../tensor/tensor.js";
 import type { Engine } from "./flow.js";
 import { type Decoding, logitRows, type Runner } from "./runner.js";
 

@@ -5,7 +5,7 @@ import { UnsupportedError } from "../../core/errors.js";
 import { type JsonObject, readJsonObject } from "../../core/json.js";
 import { VERSION } from "../../core/version.js";
 import { ConfigReader } from "../../model/families/config-reader.js";
-import { type LanguageModel, linearSets } from "../../model/language-model.js";
+import type { LanguageModel } from "../../model/language-model.js";
 import { describeEncoding, type Encoding } from "../../model/weight.js";
 import { NVFP4_GROUP } from "../../tensor/codecs/fp4.js";
 import {
@@ -73,7 +73,7 @@ export function writeModelOptConfigs(model: LanguageModel): { file: JsonObject; 
   const isUniform = new Set(entries.map((entry) => JSON.stringify(entry))).size === 1;
   const byLayer = Object.fromEntries(quantized.map(({ name }, index) => [name, entries[index]]));
   const common = isUniform ? entries[0] : { quant_algo: "MIXED_PRECISION", quantized_layers: byLayer };
-  const ignore = linearSets(model).flatMap((set) => set.flatMap(({ name }) => (byLayer[name] ? [] : name)));
+  const ignore = all.flatMap(({ name }) => (byLayer[name] ? [] : name)).sort();
   const producer = { name: "mtcli", version: VERSION };
   const groups = new Map<string, string[]>();
   for (const { name, weight } of quantized) {

@@ -14,7 +14,7 @@ def decoder_logits(session: InferenceSession, ids: np.ndarray) -> np.ndarray:
         "num_logits_to_keep": np.zeros((), np.int64),
     }
     feeds = {
-        name: tokens[name] if name in tokens else np.empty((1, shape[1], 0, shape[3]), np.float32)
-        for name, shape in ((value.name, value.shape) for value in session.get_inputs())
+        name: tokens[name] if name in tokens else np.empty((1, shape[1], 0, shape[3]), np.float16 if "16" in kind else np.float32)
+        for name, shape, kind in ((value.name, value.shape, value.type) for value in session.get_inputs())
     }
     return session.run(["logits"], feeds)[0][0]
