@@ -23,11 +23,11 @@ const IDS = someIds(24);
 const ROUNDING = 0.03;
 
 /** Quantizes, has llama.cpp run the file, and gives the types of its matrices. */
-async function check(config: Parameters<typeof compress>[0] & { output: string }): Promise<string[]> {
+async function check(config: Parameters<typeof compress>[0] & { output: string }, bound = ROUNDING): Promise<string[]> {
   await compress({ ...config, export: ["gguf"] });
   const file = join(config.output, "gguf", "model.gguf");
   expect(relativeError(await mtcliLogits(file, IDS), await llamaLogProbabilities(file, IDS), IDS.length)).toBeLessThan(
-    ROUNDING,
+    bound,
   );
   const matrices = [...(await openGguf(file)).tensors.values()].filter(({ shape }) => shape.length > 1);
   return [...new Set(matrices.map(({ type }) => type))].sort();
@@ -60,7 +60,9 @@ describe("llama.cpp runs each type as mtcli does", () => {
     const run = await prepareRun(scratch(), {
       config: own.num_experts_per_tok ? { ...own, num_experts_per_tok: 4 } : own,
     });
-    expect(await check({ ...run, quantize: { scheme: "q5_k_m", algorithm: "rtn" } })).toContain("q5_1");
+    // Squaring, as Nemotron's activation does, doubles a relative error.
+    const bound = name.startsWith("nemotron") ? 2 * ROUNDING : ROUNDING;
+    expect(await check({ ...run, quantize: { scheme: "q5_k_m", algorithm: "rtn" } }, bound)).toContain("q5_1");
   });
 
   test("w4a16 of a float16 model", async () => {
