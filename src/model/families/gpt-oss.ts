@@ -44,5 +44,9 @@ export const gptOss: Family = {
     });
   },
   windowKeys: (windows) => ({ layer_types: layerTypes(windows) }),
-  layerKeys: (layers) => ({ num_local_experts: 1, ...expertKeys(layers, "num_local_experts", "intermediate_size") }),
+  layerKeys: (layers) => ({
+    num_local_experts: 1,
+    num_experts_per_tok: 1,
+    ...expertKeys(layers, "num_local_experts", "intermediate_size"),
+  }),
 };
