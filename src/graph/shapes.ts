@@ -57,10 +57,10 @@ const reshape: Rule = ({ shapes: [shape], values }) => {
 const each = (ops: string[], rule: Rule): [string, Rule][] => ops.map((op) => [op, rule]);
 
 const RULES = new Map<string, Rule>([
-  ...each(["Identity", "Neg", "Exp", "Log", "Sqrt", "Sigmoid", "Round", "Clip", "Cast"], first),
+  ...each(["Identity", "Abs", "Neg", "Exp", "Log", "Sqrt", "Sigmoid", "Round", "Clip", "Cast"], first),
   ...each(["Softmax", "LogSoftmax", "RMSNormalization", ROTARY, SELF_ATTENTION], first),
-  ...each(["Add", "Sub", "Mul", "Div", "Max", "Min"], elementwise),
-  ...each(["ReduceSum", "ReduceMean"], reduce),
+  ...each(["Add", "Sub", "Mul", "Div", "Max", "Min", "Less", "Where"], elementwise),
+  ...each(["ReduceSum", "ReduceMean", "ReduceMax"], reduce),
   ["Reshape", reshape],
   ["Shape", ({ shapes }) => [shapes[0].length]],
   [

@@ -3,6 +3,7 @@ import { elementCount, sameShape } from "../tensor/tensor.js";
 import { blocksAndHead, EMBEDDING_WEIGHT, HEAD_WEIGHT, isTied, type LanguageModel } from "./language-model.js";
 import type { Network } from "./network.js";
 import type { Part } from "./part.js";
+import { isRoundingScale } from "./roundings.js";
 import type { SubBlock } from "./sub-block.js";
 import { type Weight, weightBytes } from "./weight.js";
 
@@ -75,9 +76,14 @@ export interface ModelSize {
 
 /** A tied tensor counts once. */
 export function sizeOf(model: Model): ModelSize {
-  const weights = [...weightsOf(model).values()];
+  const weights = [...weightsOf(model)];
   return {
-    parameters: weights.reduce((sum, { shape }) => sum + elementCount(shape), 0),
-    weight_bytes: weights.reduce((sum, weight) => sum + weightBytes(weight), 0),
+    parameters: weights.reduce((sum, [name, { shape }]) => sum + (isRoundingScale(name) ? 0 : elementCount(shape)), 0),
+    weight_bytes: weights.reduce((sum, [, weight]) => sum + weightBytes(weight), 0),
   };
+}
+
+/** Whether its zeros are there on purpose, and must stay. */
+export function isSparse({ history }: Model): boolean {
+  return history.some(({ mode }) => mode === "sparsify");
 }

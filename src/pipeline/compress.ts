@@ -36,6 +36,7 @@ const CONFIG_FILE = "config.yaml";
 /** The keys of a config file; docs/config.md describes each. A mode's settings go under its name. */
 export interface CompressConfig {
   model?: string;
+  adapter?: string;
   teacher?: string;
   output?: string;
   device?: Device;
@@ -110,7 +111,7 @@ export async function prepareRun(
 ): Promise<{ setup: Setup; plan: Plan; keepsConfig: boolean }> {
   const keepsConfig = await isOwnConfigFile(config, configFile);
   const names = [...config.export, REPORT_FILE, PAGE_FILE, ...(keepsConfig ? [] : [CONFIG_FILE])];
-  const others = [config.data.calibration, config.data.evaluation, configFile].filter(
+  const others = [config.adapter, config.data.calibration, config.data.evaluation, configFile].filter(
     (path) => typeof path === "string",
   );
   const guard = (models: string[]): Promise<void> => checkOutputs(config.output, names, [...models, ...others]);
@@ -118,7 +119,7 @@ export async function prepareRun(
   const file = networkFile(config.model);
   const workload = await (file
     ? networkWorkload(file, config, backend, guard)
-    : languageWorkload(config, memoryBudget, guard, monitor));
+    : languageWorkload(config, backend, memoryBudget, guard, monitor));
   const setup = { config, workload, memoryBudget };
   const plan = planRun(setup, backend.name);
   return { setup, plan, keepsConfig };

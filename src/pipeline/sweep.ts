@@ -41,7 +41,14 @@ async function checkPoints(points: readonly Point[], options: CompressOptions): 
     advance();
   }
   return points
-    .flatMap(({ config: { model, teacher, data } }) => [model, teacher, data.calibration, data.evaluation, configFile])
+    .flatMap(({ config: { model, adapter, teacher, data } }) => [
+      model,
+      adapter,
+      teacher,
+      data.calibration,
+      data.evaluation,
+      configFile,
+    ])
     .filter((path) => typeof path === "string");
 }
 

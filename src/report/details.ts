@@ -15,6 +15,7 @@ const search = z.object({
       layer: z.number(),
       kind: z.string(),
       size: z.union([z.number(), z.string()]),
+      part: z.string().optional(),
       linear: z.boolean().optional(),
       precision: z.string().nullish(),
       score: figure,

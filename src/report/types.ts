@@ -66,6 +66,8 @@ export interface LayerShape {
   heads: number;
   kv_heads: number;
   ffn_width: number;
+  /** Absent for a plain FFN. `ffn_width` is then each expert's. */
+  experts?: number;
   /** The kinds of its sub-blocks, in order. */
   parts: string[];
   /** How its linear layers are stored, by the kind of sub-block. */

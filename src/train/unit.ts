@@ -5,6 +5,7 @@ import type { Graph } from "../graph/graph.js";
 import { sliceGraph } from "../graph/slice.js";
 import { addPlaced } from "../linalg/multiply.js";
 import type { Part } from "../model/part.js";
+import { isRoundingScale } from "../model/roundings.js";
 import { HIDDEN, OUTPUT, type SubBlock } from "../model/sub-block.js";
 import type { Weight } from "../model/weight.js";
 import { Bank } from "../runtime/bank.js";
@@ -16,19 +17,29 @@ import { LOSS } from "./losses.js";
 export interface UnitOptions {
   /** Whether the weight of that name, in that part, is trained. */
   learns(name: string, part: Part): boolean;
+  /** Whether the zeros in matrices stay zeros. */
+  keepsZeros?: boolean;
   /** Gives a scalar from the last part's values, declaring the inputs that it needs. The unit then ends in LOSS. */
   loss?: (g: GraphBuilder, value: (name: string) => string) => string;
 }
 
 /** Notes in `learned` how each weight is built. A part that follows another reads its OUTPUT as HIDDEN. */
-function chain(parts: readonly Part[], { learns, loss }: UnitOptions, learned: Map<string, Learned>): Graph {
+function chain(
+  parts: readonly Part[],
+  { learns, loss, keepsZeros = false }: UnitOptions,
+  learned: Map<string, Learned>,
+): Graph {
   return buildGraph((g) => {
     let before: ((name: string) => string) | undefined;
     for (const part of parts) {
       const hidden = before?.(OUTPUT);
       before = g.inline(part.graph, (name, type) => {
         if (!Object.hasOwn(part.weights, name)) return (name === HIDDEN && hidden) || g.input(name, type);
-        const own = (learns(name, part) ? learnedWeight : frozenWeight)(name, part.weights[name]);
+        const weight = part.weights[name];
+        const trains = learns(name, part) && !isRoundingScale(name);
+        const own = trains
+          ? learnedWeight(name, weight, keepsZeros && weight.shape.length > 1)
+          : frozenWeight(name, weight);
         learned.set(name, own);
         return own.build(g);
       });

@@ -29,7 +29,7 @@ make_venv() {
   local install=("$python" -m pip install --quiet --disable-pip-version-check)
   # Where pip is set up to find a CPU build, it takes that one only when asked for torch by itself.
   "${install[@]}" "$(grep '^torch==' "$here/requirements.txt")"
-  "${install[@]}" -r "$here/requirements.txt"
+  "${install[@]}" -r "$here/requirements.txt" -r "$here/requirements-lora.txt"
   "${install[@]}" --no-deps -r "$here/requirements-data.txt"
 }
 
@@ -40,3 +40,4 @@ venv_key=$({ python3 --version; echo "$tools"; cat "$here/setup.sh" "$here"/requ
 refresh "$tools/venv" "$venv_key" make_venv
 model_key=$(cat "$here"/requirements*.txt "$here/python/make_smollm2.py" | digest)
 refresh "$tools/models/SmolLM2-135M-Instruct" "$model_key" make_smollm2
+MTCLI_TOOLS=$tools bash "$here/llama-server.sh"

@@ -11,6 +11,9 @@ export async function sharedEngine() {
   const real = await device.openBackend();
   const backend: Backend = {
     name: real.name,
+    fallbacks: real.fallbacks,
+    keep: (graph, feeds) => real.keep(graph, feeds),
+    place: (tensor) => real.place(tensor),
     run: (graph, feeds) => real.run(graph, feeds),
     openFile: (path) => real.openFile(path),
     close: async () => {},

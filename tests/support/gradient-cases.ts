@@ -143,7 +143,7 @@ export const CASES: Record<string, Case[]> = {
     ]),
   ),
   ...Object.fromEntries(
-    ["ReduceSum", "ReduceMean"].map((name) => [
+    ["ReduceSum", "ReduceMean", "ReduceMax"].map((name) => [
       name,
       [withAxes(name, [1], 1), withAxes(name, [0, -1], 0), op(name, [MATRIX], { keepdims: 0 })],
     ]),

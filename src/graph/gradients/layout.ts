@@ -16,6 +16,14 @@ const reduction =
     return [g.op("Expand", [share, g.op("Shape", [x[0]])])];
   };
 
+/** Values that tie share it. */
+const largest: GradientRule = ({ g, x, dy, inputShape, inputValues }) => {
+  const axes = g.int(reducedAxes(inputShape(0).length, inputValues(1)));
+  const winners = asFloat(g, g.op("Equal", [x[0], g.op("ReduceMax", [x[0], axes])]));
+  const count = g.op("ReduceSum", [winners, axes]);
+  return [g.op("Mul", [winners, g.op("Div", [g.op("Reshape", [dy, g.op("Shape", [count])]), count])])];
+};
+
 const reshaping: GradientRule = ({ g, x, dy }) => [g.op("Reshape", [dy, g.op("Shape", [x[0]])])];
 
 const flat = (g: GraphBuilder, x: string): string => g.op("Reshape", [x, g.int([-1])]);
@@ -61,6 +69,7 @@ const interpolation: GradientRule = ({ g, node, x, dy, inputShape, outputShape }
 export const LAYOUT_RULES: Rules = {
   ReduceSum: reduction(false),
   ReduceMean: reduction(true),
+  ReduceMax: largest,
   Reshape: reshaping,
   Flatten: reshaping,
   Squeeze: reshaping,

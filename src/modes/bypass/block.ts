@@ -13,6 +13,7 @@ import type { Lessons } from "./lessons.js";
 export interface BlockTraining extends TrainingSettings {
   learns: Learns;
   seed: number;
+  keepsZeros?: boolean;
 }
 
 export interface BlockReport {
@@ -40,7 +41,11 @@ export async function trainBlock<P extends Part>(
   settings: BlockTraining,
 ): Promise<{ parts: readonly P[]; report: BlockReport }> {
   const open = (own: readonly P[], learns: Learns): Promise<Unit<P>> =>
-    Unit.open(engine, own, { learns: (name, part) => learns(prefix + name, part), loss });
+    Unit.open(engine, own, {
+      learns: (name, part) => learns(prefix + name, part),
+      loss,
+      keepsZeros: settings.keepsZeros,
+    });
   const validate = (unit: Unit<P>): Promise<number> =>
     meanLoss(validation, async (batch) => (await unit.forward(await feeds(training + batch))).data[0]);
   const lossAsStored = async (own: readonly P[]): Promise<number> => {

@@ -1,6 +1,7 @@
 import { InputError } from "../../core/errors.js";
 import { fingerprint } from "../../model/fingerprint.js";
 import type { LanguageModel } from "../../model/language-model.js";
+import { isSparse } from "../../model/model.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
 import { trainingMemory } from "../../runtime/memory.js";
@@ -75,6 +76,7 @@ export const bypass: Mode<BypassConfig, undefined, LanguageModel> = {
     const settings = {
       ...plan,
       seed,
+      keepsZeros: isSparse(model),
       learns: keysToLearn("bypass", config.keys_to_learn, model, "blocks"),
     };
     const data = splitTraining(await context.training(), plan);

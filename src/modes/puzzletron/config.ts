@@ -1,11 +1,14 @@
 import { z } from "zod";
 import { constraintsSchema } from "../../search/constraints.js";
 import { bypassSchema } from "../bypass/config.js";
+import { schemeSchema } from "../quantize/config.js";
 import { METRIC_NAMES } from "./metrics.js";
 
-/** `bf16` leaves a sub-block in the model's own float type, whichever that is. */
-export const PRECISIONS = ["w4a16", "w8a16", "bf16"] as const;
-export type Precision = (typeof PRECISIONS)[number];
+/** The name of a scheme. */
+export type Precision = string;
+
+/** This one leaves a sub-block in the model's own float type, whichever that is. */
+export const FLOAT_PRECISION: Precision = "bf16";
 
 export const puzzletronSchema = z.strictObject({
   constraints: constraintsSchema.prefault({}),
@@ -15,10 +18,12 @@ export const puzzletronSchema = z.strictObject({
     .optional(),
   ffn_sizes: z.array(z.int().positive()).optional(),
   kv_heads: z.array(z.int().positive()).optional(),
+  experts: z.array(z.int().positive()).optional(),
   no_op: z.boolean().default(true),
   linear: z.boolean().default(true),
   bypass: z.preprocess((value) => (value === true ? {} : value || undefined), bypassSchema.optional()),
-  precisions: z.array(z.enum(PRECISIONS)).min(1).optional(),
+  precisions: z.array(schemeSchema).min(1).optional(),
+  ends: z.union([z.boolean(), z.literal("auto")]).default("auto"),
   group_size: z.union([z.int().positive(), z.enum(["auto", "channel"])]).default("auto"),
   scoring: z.enum(["estimate", "exact"]).default("estimate"),
   metric: z.enum(METRIC_NAMES).default("kl_div"),

@@ -11,7 +11,7 @@ import { METRICS, metricSums } from "./metrics.js";
 
 const partsOf = (model: LanguageModel): SubBlock[] => model.blocks.flatMap(({ parts }) => parts);
 
-/** Measures, on some batches, how far from the teacher's outputs a changed model's are. All share the teacher's ends. */
+/** Measures, on some batches, how far from the teacher's outputs a changed model's are. */
 export class Judge {
   private readonly runner: ModelRunner;
   private expected?: Stream;
@@ -20,13 +20,14 @@ export class Judge {
     private readonly engine: Engine,
     private readonly teacher: LanguageModel,
     private readonly batches: readonly Batch[],
-    cacheBytes: number,
+    private readonly cacheBytes: number,
   ) {
     this.runner = new ModelRunner(teacher, engine, cacheBytes);
   }
 
   async model(model: LanguageModel, metric: string): Promise<number> {
-    return this.finish(await Stream.embed(this.engine, model.embedding, this.batches), partsOf(model), metric);
+    const own = model.head === this.teacher.head ? this.runner : new ModelRunner(model, this.engine, this.cacheBytes);
+    return this.finish(await Stream.embed(this.engine, model.embedding, this.batches), partsOf(model), metric, own);
   }
 
   /** Replace-one-block: `output` gives each batch's stream in place of the teacher's after `part`. Only the rest runs. */
@@ -43,7 +44,7 @@ export class Judge {
   }
 
   /** The mean over the samples. A sample's last token predicts nothing that is known, and is left out. */
-  private async finish(stream: Stream, rest: readonly SubBlock[], metric: string): Promise<number> {
+  private async finish(stream: Stream, rest: readonly SubBlock[], metric: string, head = this.runner): Promise<number> {
     const { engine, runner, batches } = this;
     if (!this.expected) {
       this.expected = await Stream.embed(engine, this.teacher.embedding, batches);
@@ -51,8 +52,8 @@ export class Judge {
     }
     await stream.advanceThrough(rest);
     const { on, value } = METRICS[metric];
-    const read = (hidden: Floats): Promise<Floats> =>
-      on === "logits" ? runner.project(hidden) : runner.normalize(hidden);
+    const read = (by: ModelRunner, hidden: Floats): Promise<Floats> =>
+      on === "logits" ? by.project(hidden) : by.normalize(hidden);
     const values: number[] = [];
     for (const [batch, { ids, length }] of batches.entries()) {
       const [own, wanted] = [await stream.hidden(batch).read(), await this.expected.hidden(batch).read()];
@@ -60,7 +61,7 @@ export class Judge {
         let [totals, width]: [number[], number] = [[], 0];
         for (const [start, end] of rowRanges(length - 1, logitRows(runner.vocabSize))) {
           const rows = [first + start, first + end] as const;
-          const [student, teacher] = [await read(rowsOf(own, rows)), await read(rowsOf(wanted, rows))];
+          const [student, teacher] = [await read(head, rowsOf(own, rows)), await read(runner, rowsOf(wanted, rows))];
           const sums = await metricSums(
             engine.backend,
             metric,

@@ -3,7 +3,6 @@ import type { Backend } from "../../backends/backend.js";
 import { tokenCount } from "../../data/batches.js";
 import type { Cholesky } from "../../linalg/cholesky.js";
 import { closingSite, linearSpec, type MoeSpec, type Role, roleOf, type SubBlock } from "../../model/sub-block.js";
-import { weightOf } from "../../model/weight.js";
 import { takeRows, transpose } from "../../tensor/layout.js";
 import type { Floats } from "../../tensor/tensor.js";
 import { inputsOf } from "../prune/chooser.js";
@@ -15,9 +14,9 @@ import { linearDraft } from "../prune/linear.js";
 import { surgeon } from "../prune/surgeon.js";
 import { refitPostNorm, writerStatistics } from "../prune/writer.js";
 import { methodOf, quantizeSchema } from "../quantize/config.js";
-import { prepareSolver, quantizeLayer, type Solver } from "../quantize/layer.js";
+import { encodeLayers, prepareSolver, type Solver } from "../quantize/layer.js";
 import { gatherStatistics, refit, type Side, type SiteStatistics, selectInputs } from "../refit.js";
-import type { Precision } from "./config.js";
+import { FLOAT_PRECISION, type Precision } from "./config.js";
 import { type Size, type Slot, sizeOfPart } from "./space.js";
 
 /** A smaller size in floats, or the full size at a lower precision. */
@@ -28,9 +27,9 @@ export interface Variant {
 
 /** In the order in which `buildVariants` gives them. */
 export function variantsOf({ sizes: [full, ...smaller], formats }: Slot): Variant[] {
-  const precisions = [...formats.keys()].filter((precision) => precision !== "bf16");
+  const precisions = [...formats.keys()].filter((precision) => precision !== FLOAT_PRECISION);
   return [
-    ...smaller.map((size): Variant => ({ size, precision: "bf16" })),
+    ...smaller.map((size): Variant => ({ size, precision: FLOAT_PRECISION })),
     ...precisions.map((precision) => ({ size: full, precision })),
   ];
 }
@@ -56,7 +55,7 @@ export async function* buildVariants(backend: Backend, slot: Slot, teacher: Side
   if (sizes.indexOf("linear") > 0) yield await replaced(backend, slot, teacher);
   if (sizes.includes(0)) yield undefined;
 
-  const quantizing = [...formats].filter(([precision]) => precision !== "bf16");
+  const quantizing = [...formats].filter(([precision]) => precision !== FLOAT_PRECISION);
   if (quantizing.length === 0) return;
   // Alone in the teacher there is nothing to refit, and the sweeps would change little of a ranking.
   const method = { ...methodOf(quantizeSchema.parse({}), tokens), refit: false, sweeps: 0 };
@@ -68,10 +67,10 @@ export async function* buildVariants(backend: Backend, slot: Slot, teacher: Side
   for (const [, own] of quantizing) {
     const weights = { ...part.weights };
     for (const [site, { layers }] of part.sites.entries()) {
-      for (const layer of layers) {
-        const name = `${layer}.weight`;
-        weights[name] = weightOf(await quantizeLayer(backend, part.weights[name], own[layer], method, solvers[site]));
-      }
+      const names = layers.filter((layer) => own[layer]);
+      const given = names.map((layer) => ({ weight: part.weights[`${layer}.weight`], encoding: own[layer] }));
+      for (const [i, weight] of (await encodeLayers(backend, given, method, solvers[site])).entries())
+        weights[`${names[i]}.weight`] = weight;
     }
     yield { ...part, weights };
   }

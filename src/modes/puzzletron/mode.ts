@@ -12,7 +12,8 @@ import { timeEnds, timePart } from "../../search/latency.js";
 import { bypass } from "../bypass/mode.js";
 import type { Mode, ModeContext, PlanContext } from "../mode.js";
 import { pruningMemory } from "../prune/memory.js";
-import { type PuzzletronConfig, puzzletronSchema } from "./config.js";
+import { FLOAT_PRECISION, type PuzzletronConfig, puzzletronSchema } from "./config.js";
+import { scoreEnds } from "./ends.js";
 import { Judge } from "./exact.js";
 import { type Blueprint, realize, structureOf } from "./realize.js";
 import { agreementOf, type Scored, scoreLibrary } from "./scoring.js";
@@ -57,7 +58,7 @@ function scoreOf({ size, precision, part }: Candidate, slot: Slot, scored: reado
     return variant ? (variant.score ?? Number.NaN) : 0;
   };
   const left = part ? partBytes(part) / partBytes(slot.part) : 0;
-  return alone(size, "bf16") + left * alone(slot.sizes[0], precision);
+  return alone(size, FLOAT_PRECISION) + left * alone(slot.sizes[0], precision);
 }
 
 export const puzzletron: Mode<PuzzletronConfig, Blueprint, LanguageModel> = {
@@ -111,6 +112,10 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint, LanguageModel> = {
     const scores = candidates.map((own, slot) =>
       own.map((candidate) => scoreOf(candidate, slots[slot], library[slot])),
     );
+    const examiner = new Judge(context, model, scored, context.memoryBudget / 2);
+    const ends = await scoreEnds(model, search.endPrecisions, examiner, { metric: config.metric, scored }, within);
+    await examiner.close();
+    scores.push(ends);
     const solutions = await search.solutions(scores);
 
     const judge = new Judge(context, model, validation, context.memoryBudget / 2);
@@ -142,9 +147,11 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint, LanguageModel> = {
           kind: roleOf(part.spec),
           ...(size === "linear" ? { size: 0, linear: true } : { size }),
           precision,
+          ...(["moe", "mamba"].includes(part.spec.kind) && { part: part.spec.kind }),
           score: scores[slot][i],
         })),
       ),
+      ends: [...search.endPrecisions.keys()].map((precision, i) => ({ precision, score: ends[i] })),
       agreement: agreementOf(library.flat()),
     };
     return { model: results[kept].model, state: results[kept].blueprint, report };

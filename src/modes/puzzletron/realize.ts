@@ -1,28 +1,32 @@
 /** From a candidate for each slot to a model: prune, quantize and bypass do the work, refitting along the student's stream. */
 import { hashOf } from "../../core/hash.js";
 import { fingerprint } from "../../model/fingerprint.js";
-import { type LanguageModel, layerPrefix, linearSets } from "../../model/language-model.js";
+import { type LanguageModel, layerPrefix } from "../../model/language-model.js";
 import type { Role } from "../../model/sub-block.js";
-import type { IntFormat } from "../../tensor/quantized.js";
 import type { BypassConfig } from "../bypass/config.js";
 import { bypass } from "../bypass/mode.js";
 import type { Mode, ModeContext } from "../mode.js";
 import { pruneSchema } from "../prune/config.js";
 import { prune } from "../prune/mode.js";
 import { isKept, layerSizes, type Outline, outlineModel, sizesOf } from "../prune/outline.js";
-import { quantizeSchema } from "../quantize/config.js";
-import { withFormats } from "../quantize/formats.js";
-import { quantize } from "../quantize/mode.js";
+import { type QuantizeConfig, quantizeSchema } from "../quantize/config.js";
+import { type Formats, withFormats } from "../quantize/formats.js";
+import { quantize, quantizeTo } from "../quantize/mode.js";
 import type { Candidate, Slot } from "./space.js";
 
 /** The structure of a solution. It is the mode's saved state. */
 export interface Blueprint {
   outline: Outline;
   /** By the layer's name in the result. */
-  formats: Record<string, IntFormat>;
+  formats: Formats;
 }
 
-export function blueprintOf(model: LanguageModel, slots: readonly Slot[], chosen: readonly Candidate[]): Blueprint {
+export function blueprintOf(
+  model: LanguageModel,
+  slots: readonly Slot[],
+  chosen: readonly Candidate[],
+  ends: Formats,
+): Blueprint {
   const layers = model.blocks.map((_, layer) =>
     layerSizes(slots.flatMap((slot, index) => (slot.layer === layer ? (chosen[index].part?.spec ?? []) : []))),
   );
@@ -32,7 +36,7 @@ export function blueprintOf(model: LanguageModel, slots: readonly Slot[], chosen
     const own = Object.entries(slot.formats.get(precision) ?? {});
     return own.filter(([name]) => part?.weights[`${name}.weight`]).map(([name, format]) => [prefix + name, format]);
   });
-  return { outline: { layers }, formats: Object.fromEntries(formats) };
+  return { outline: { layers }, formats: { ...Object.fromEntries(formats), ...ends } };
 }
 
 /** With no values. */
@@ -42,7 +46,7 @@ export function structureOf(model: LanguageModel, { outline, formats }: Blueprin
 
 /** Runs another mode as a step of this one, in a stage of its own. */
 async function runWithin<Config, State>(
-  mode: Mode<Config, State, LanguageModel>,
+  mode: Pick<Mode<Config, State, LanguageModel>, "name" | "apply">,
   model: LanguageModel,
   config: Config,
   context: ModeContext<LanguageModel>,
@@ -80,22 +84,13 @@ async function reshaped(
   return runWithin(prune, model, config, context);
 }
 
-async function quantized(
+export async function quantized(
   model: LanguageModel,
-  formats: Blueprint["formats"],
+  formats: Formats,
   context: ModeContext<LanguageModel>,
+  method: Partial<QuantizeConfig> = {},
 ): Promise<LanguageModel> {
   if (Object.keys(formats).length === 0) return model;
-  const names = linearSets(model)
-    .flat()
-    .map(({ name }) => name);
-  const overrides = Object.entries(formats).map(([name, { bits, groupSize }]) => [
-    name,
-    { scheme: `w${bits}a16`, group_size: groupSize },
-  ]);
-  const config = quantizeSchema.parse({
-    ignore: names.filter((name) => !formats[name]),
-    overrides: Object.fromEntries(overrides),
-  });
-  return runWithin(quantize, model, config, context);
+  const apply: typeof quantize.apply = (own, config, within) => quantizeTo(own, formats, config, within);
+  return runWithin({ name: quantize.name, apply }, model, quantizeSchema.parse(method), context);
 }

@@ -24,7 +24,10 @@ import {
 } from "../../search/costs.js";
 import { type Solution, solve } from "../../search/mip.js";
 import type { PlanContext } from "../mode.js";
+import { requireUnquantized } from "../prune/targets.js";
+import { type Formats, withFormats } from "../quantize/formats.js";
 import type { PuzzletronConfig } from "./config.js";
+import { type Precisions, precisionsOf } from "./precisions.js";
 import { type Blueprint, blueprintOf, structureOf } from "./realize.js";
 import { type Candidate, candidatesOf, type Slot, slotsOf } from "./space.js";
 
@@ -55,10 +58,13 @@ export function scenarioOf({ origin }: LanguageModel, config: PuzzletronConfig):
 export class Search {
   readonly slots: Slot[];
   readonly candidates: Candidate[][];
+  /** Of the embedding and the head. A solution's last choice is one of these. */
+  readonly endPrecisions: Precisions;
   readonly teacher: Costs;
   readonly budget: Budget;
   private readonly costs: Costs[][];
-  private readonly ends: Costs;
+  /** What no choice changes. */
+  private readonly fixed: Costs;
   private readonly constraints: Constraints;
 
   /** With no `timings`, constraints on time are left out. Throws if no solution meets the others. */
@@ -75,11 +81,18 @@ export class Search {
     const scenario = scenarioOf(model, config);
     const costsOf = ({ part }: Pick<Candidate, "part">): Costs =>
       part ? sumCosts([partCosts(part, scenario), timings?.parts[hashOf(part.spec)] ?? {}]) : NO_COSTS;
-    this.slots = slotsOf(model, config, context);
+    requireUnquantized(model, config.precisions !== undefined || config.search?.includes("precision") === true);
+    const precisions = precisionsOf(model, config, context);
+    const endCosts = (formats: Formats): Costs => {
+      const { embedding, head } = withFormats(model, formats);
+      return weightCosts([embedding, ...Object.values(head.weights)]);
+    };
+    this.endPrecisions = precisions.ends;
+    this.slots = slotsOf(model, config, precisions.blocks, context);
     this.candidates = this.slots.map(candidatesOf);
-    this.costs = this.candidates.map((own) => own.map(costsOf));
-    this.ends = sumCosts([weightCosts([model.embedding, ...Object.values(model.head.weights)]), timings?.ends ?? {}]);
-    this.teacher = sumCosts([this.ends, ...this.slots.map(costsOf)]);
+    this.costs = [...this.candidates.map((own) => own.map(costsOf)), [...precisions.ends.values()].map(endCosts)];
+    this.fixed = sumCosts([timings?.ends ?? {}]);
+    this.teacher = sumCosts([this.fixed, endCosts({}), ...this.slots.map(costsOf)]);
     this.budget = budgetOf(this.constraints, this.teacher, scenario);
     const cheapest = this.costsOf(this.cheapest());
     if (!meets(cheapest, this.budget))
@@ -90,7 +103,8 @@ export class Search {
     return blueprintOf(
       this.model,
       this.slots,
-      solution.map((choice, slot) => this.candidates[slot][choice]),
+      this.candidates.map((own, slot) => own[solution[slot]]),
+      [...this.endPrecisions.values()][solution[this.slots.length]],
     );
   }
 
@@ -135,7 +149,7 @@ export class Search {
   ): Promise<Solution | undefined> {
     const groups = this.costs.map((own, slot) => own.map((costs, i) => ({ costs, score: scores[slot][i] })));
     const limits: Budget = {};
-    for (const name of COST_NAMES) if (name in this.budget) limits[name] = Number(this.budget[name]) - this.ends[name];
+    for (const name of COST_NAMES) if (name in this.budget) limits[name] = Number(this.budget[name]) - this.fixed[name];
     for (;;) {
       const solution = await solve({ groups, limits }, others, diversity);
       const excess = solution
@@ -143,12 +157,12 @@ export class Search {
         : 0;
       if (!solution || excess <= 0) return solution;
       // The files hold more than the weights' own bytes, by an amount that depends on the solution.
-      limits.weights_mib = this.summed(solution).weights_mib - this.ends.weights_mib - excess;
+      limits.weights_mib = this.summed(solution).weights_mib - excess;
     }
   }
 
   private summed(solution: Solution): Costs {
-    return sumCosts([this.ends, ...solution.map((choice, slot) => this.costs[slot][choice])]);
+    return sumCosts([this.fixed, ...solution.map((choice, slot) => this.costs[slot][choice])]);
   }
 
   /** How much of the budget a candidate takes. Its bytes break a tie. */

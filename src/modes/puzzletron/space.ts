@@ -1,6 +1,6 @@
 /** What each sub-block may become. It follows from shapes alone. */
-import { ConfigError, InputError } from "../../core/errors.js";
-import { type LanguageModel, linearSets } from "../../model/language-model.js";
+import { ConfigError } from "../../core/errors.js";
+import type { LanguageModel } from "../../model/language-model.js";
 import {
   closingSite,
   counterpart,
@@ -13,12 +13,12 @@ import {
   type SubBlock,
   type SubBlockSpec,
 } from "../../model/sub-block.js";
-import { placeholder } from "../../model/weight.js";
-import type { IntFormat } from "../../tensor/quantized.js";
+import { type Encoding, placeholder } from "../../model/weight.js";
+import { codecOf } from "../../tensor/codecs/index.js";
 import type { PlanContext } from "../mode.js";
-import { quantizeSchema } from "../quantize/config.js";
-import { assignFormats } from "../quantize/formats.js";
-import { PRECISIONS, type Precision, type PuzzletronConfig } from "./config.js";
+import type { Formats } from "../quantize/formats.js";
+import { FLOAT_PRECISION, type Precision, type PuzzletronConfig } from "./config.js";
+import { distinct, type Precisions } from "./precisions.js";
 
 /** One sub-block of the teacher, and what is tried in its place. */
 export interface Slot {
@@ -28,7 +28,7 @@ export interface Slot {
   /** The teacher's own first, and the others falling. 0 is the no-op. */
   readonly sizes: readonly Size[];
   /** For each precision, the format of each linear layer that it quantizes, in any candidate. */
-  readonly formats: ReadonlyMap<Precision, Readonly<Record<string, IntFormat>>>;
+  readonly formats: Precisions;
 }
 
 /** An FFN's width, a count of experts, KV heads or Mamba heads, or the linear replacement. */
@@ -61,7 +61,7 @@ function resized(spec: SubBlockSpec, size: Size): SubBlockSpec {
 }
 
 /** With no values. */
-function reshaped(part: SubBlock, size: Size, formats: Readonly<Record<string, IntFormat>> = {}): SubBlock {
+function reshaped(part: SubBlock, size: Size, formats: Formats = {}): SubBlock {
   return makeSubBlock(resized(part.spec, size), (name, shape) =>
     placeholder(shape, formats[name.replace(/\.weight$/, "")] ?? counterpart(part, name).encoding),
   );
@@ -78,29 +78,19 @@ function linearRolesHeld(model: LanguageModel, { holds }: SpaceContext): Role[] 
   });
 }
 
-function precisionsOf({ search, precisions }: PuzzletronConfig): readonly Precision[] {
-  if (search && !search.includes("precision") && precisions) {
-    throw new ConfigError(
-      "puzzletron.precisions is given, but puzzletron.search lacks precision. Add it, or drop the list.",
-    );
-  }
-  return [...new Set(precisions ?? (search?.includes("precision") ? PRECISIONS : ["bf16" as const]))];
+/** What an encoding needs a layer's inputs to be a multiple of. */
+function inputMultiple(encoding: Encoding | undefined): number {
+  if (!encoding || encoding.kind === "float") return 1;
+  return Math.max(encoding.groupSize ?? 1, codecOf(encoding).block?.(encoding).inputs ?? 1);
 }
 
-export function slotsOf(model: LanguageModel, config: PuzzletronConfig, context: SpaceContext): Slot[] {
-  if (
-    linearSets(model)
-      .flat()
-      .some(({ weight }) => weight.encoding.kind !== "float")
-  ) {
-    throw new InputError("puzzletron needs an unquantized model. Start from that, and set puzzletron.precisions.");
-  }
-  const assigned = precisionsOf(config).map((scheme): [Precision, Record<string, IntFormat>] => [
-    scheme,
-    scheme === "bf16"
-      ? {}
-      : assignFormats(model, quantizeSchema.parse({ scheme, group_size: config.group_size })).formats,
-  ]);
+export function slotsOf(
+  model: LanguageModel,
+  config: PuzzletronConfig,
+  precisions: Precisions,
+  context: SpaceContext,
+): Slot[] {
+  const assigned = [...precisions];
   const reshapes = config.search?.includes("shape") !== false;
   const replaceable = reshapes && config.linear ? linearRolesHeld(model, context) : [];
   const slots = model.blocks.flatMap(({ prefix, parts }, layer) =>
@@ -112,14 +102,14 @@ export function slotsOf(model: LanguageModel, config: PuzzletronConfig, context:
         [LINEAR_MODULES[role].layer]: layers[0],
         ...Object.fromEntries(layers.map((name) => [name, name])),
       };
-      const own = (all: Record<string, IntFormat>): Record<string, IntFormat> =>
+      const own = (all: Formats): Formats =>
         Object.fromEntries(
           Object.entries(like).flatMap(([name, source]) =>
             all[prefix + source] ? [[name, all[prefix + source]]] : [],
           ),
         );
       const writer = prefix + closingSite(part).layers[0];
-      const groupSize = Math.max(1, ...assigned.map(([, all]) => all[writer]?.groupSize ?? 1));
+      const groupSize = Math.max(1, ...assigned.map(([, all]) => inputMultiple(all[writer])));
       const { required, preferred } = context.widthRule(model, writer);
       const sizes = [
         sizeOfPart(part),
@@ -128,12 +118,13 @@ export function slotsOf(model: LanguageModel, config: PuzzletronConfig, context:
       // The first layer always stays, so that there is a model left whatever the budget.
       if (layer > 0 && replaceable.includes(role) && !sizes.includes("linear")) sizes.push("linear");
       if (layer > 0 && reshapes && config.no_op) sizes.push(0);
-      return { layer, prefix, part, sizes, formats: new Map(assigned.map(([name, all]) => [name, own(all)])) };
+      return { layer, prefix, part, sizes, formats: distinct(assigned.map(([name, all]) => [name, own(all)])) };
     }),
   );
   for (const [key, kind] of [
     ["ffn_sizes", "ffn"],
     ["kv_heads", "attention"],
+    ["experts", "moe"],
   ] as const) {
     const offered = slots
       .flatMap(({ part, sizes }) => (part.spec.kind === kind ? sizes : []))
@@ -159,7 +150,9 @@ function smallerSizes(
   if (full === "linear" || spec.kind === "mamba") return [];
   if (spec.kind === "moe") {
     const counts = Array.from({ length: FFN_STEPS }, (_, i) => Math.round((full * i) / FFN_STEPS));
-    return [...new Set(counts)].filter((count) => count >= spec.perToken && count < full).sort((a, b) => b - a);
+    return [...new Set(config.experts ?? counts)]
+      .filter((count) => count >= spec.perToken && count < full)
+      .sort((a, b) => b - a);
   }
   const step = Math.max(preferred, ...multiples);
   const eighths = Array.from({ length: FFN_STEPS }, (_, i) => step * Math.round((full * i) / FFN_STEPS / step));
@@ -175,7 +168,7 @@ function smallerSizes(
 /** Every size at every precision. */
 export function candidatesOf({ part, sizes, formats }: Slot): Candidate[] {
   return sizes.flatMap((size): Candidate[] => {
-    if (size === 0) return [{ size, precision: "bf16" }];
+    if (size === 0) return [{ size, precision: FLOAT_PRECISION }];
     return [...formats].map(([precision, own]) => ({ size, precision, part: reshaped(part, size, own) }));
   });
 }

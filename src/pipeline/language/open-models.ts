@@ -1,6 +1,5 @@
 import { realpath } from "node:fs/promises";
 import type { Backend } from "../../backends/backend.js";
-import { openBackend } from "../../backends/device.js";
 import type { RunConfig } from "../../config/schema.js";
 import { ConfigError } from "../../core/errors.js";
 import type { Monitor } from "../../core/monitor.js";
@@ -25,12 +24,10 @@ function lineageFrom(teacher: LanguageModel, model: LanguageModel): Lineage | un
 export async function openModels(
   config: RunConfig,
   monitor: Monitor,
-  backend?: Backend,
+  backend: Backend,
 ): Promise<Record<"start" | "original", LanguageModel>> {
   const stored = unpackForRun(await readCheckpoint(config.model, monitor), config, monitor);
-  const model = config.adapter
-    ? await mergeAdapter(stored, config.adapter, backend ?? (await openBackend(config.device)), monitor)
-    : stored;
+  const model = config.adapter ? await mergeAdapter(stored, config.adapter, backend, monitor) : stored;
   if (!config.teacher) return { start: model, original: model };
   const teacher = await readCheckpoint(config.teacher, monitor);
   const pathOf = ({ origin }: LanguageModel): Promise<string> => realpath(origin.file ?? origin.folder);

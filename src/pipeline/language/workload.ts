@@ -1,3 +1,4 @@
+import type { Backend } from "../../backends/backend.js";
 import { fidelitySchema, type RunConfig } from "../../config/schema.js";
 import { ConfigError } from "../../core/errors.js";
 import type { Monitor } from "../../core/monitor.js";
@@ -16,11 +17,12 @@ import { readTexts } from "./texts.js";
 /** `guard` is told of the models' folders before any data is read. */
 export async function languageWorkload(
   config: RunConfig,
+  backend: Backend,
   memoryBudget: number,
   guard: (paths: string[]) => Promise<void>,
   monitor: Monitor,
 ): Promise<Workload> {
-  const { start, original } = await openModels(config, monitor);
+  const { start, original } = await openModels(config, monitor, backend);
   const paths = [start, original].map(({ origin }) => origin.file ?? origin.folder);
   await guard(paths);
   const contextLength = Math.min(original.origin.contextLength, start.origin.contextLength);

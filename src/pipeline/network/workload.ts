@@ -111,6 +111,7 @@ export async function networkWorkload(
   backend: Backend,
   guard: (paths: string[]) => Promise<void>,
 ): Promise<Workload> {
+  if (config.adapter) throw new ConfigError("An adapter is for a language model. Leave adapter out.");
   const opened = await openNetwork(file, config.data, config.seed, config.fidelity !== null, backend);
   const { outputs, training, evaluation, reports } = opened;
   const { start, original } = await openTeacher(config, opened, backend);

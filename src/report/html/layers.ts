@@ -14,7 +14,7 @@ function formatOf({ formats }: LayerShape): string {
 const COLUMNS: Record<string, (shape: LayerShape) => string | number> = {
   Heads: ({ heads }) => heads || "none",
   "KV heads": ({ kv_heads }) => kv_heads || "none",
-  "FFN width": ({ ffn_width }) => ffn_width || "none",
+  "FFN width": ({ ffn_width, experts }) => (experts ? `${experts} × ${ffn_width}` : ffn_width || "none"),
   Format: formatOf,
   "Weights of each": ({ weight_bytes }) => formatBytes(weight_bytes),
 };

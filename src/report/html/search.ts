@@ -8,7 +8,12 @@ import { type Content, columns, html, section, table } from "./markup.js";
 
 type Score = SearchDetails["scores"][number];
 
-const SIZE_NAMES: Record<string, string> = { attention: "Attention, by KV heads", ffn: "FFN, by width" };
+const SIZE_NAMES: Record<string, string> = {
+  attention: "Attention, by KV heads",
+  ffn: "FFN, by width",
+  moe: "Experts, by count",
+  mamba: "Mamba, by heads",
+};
 
 /** Scores span many orders of magnitude; the shades cover at most this many below the highest. */
 const DECADES = 4;
@@ -32,8 +37,8 @@ function heatMaps(all: readonly Score[]): Content {
     color: COLORS.first,
     opacity: shade(score),
   }));
-  const titleOf = ({ kind, precision }: Score): string =>
-    (SIZE_NAMES[kind] ?? kind) + (precision ? `, in ${precision}` : "");
+  const titleOf = ({ kind, part = kind, precision }: Score): string =>
+    (SIZE_NAMES[part] ?? part) + (precision ? `, in ${precision}` : "");
   const layers = [...new Set(scores.map(({ layer }) => layer))].sort((a, b) => a - b);
 
   return [...new Set(scores.map(titleOf))].map((title) => {

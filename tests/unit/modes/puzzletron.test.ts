@@ -133,6 +133,26 @@ describe("the search", () => {
   });
 });
 
+describe("other schemes", () => {
+  const space = { search: ["precision"], ffn_sizes: undefined };
+
+  it("mixes GGUF's types, the table's too, within the size of the file", async () => {
+    const config = await setUp({ ...space, constraints: { weights_mib: 0.035 } }, { export: ["gguf"] });
+    const { ends, solutions } = detailsOf(await compress(config));
+    const file = join(config.output, "gguf/model.gguf");
+    expect(statSync(file).size / 2 ** 20).toSatisfy((size) => size <= 0.035 && size > 0.033);
+    expect(Object.keys((await inspect(file)).encodings).length).toBeGreaterThan(2);
+    const scores = ends.map(({ score }: { score: number }) => score);
+    expect(scores[0]).toBeGreaterThan(10 * scores.at(-2));
+    expect(solutions[0].validation_kl / solutions[0].estimated_kl).toSatisfy((ratio) => ratio > 0.3 && ratio < 3);
+  });
+
+  it("refuses one that an export cannot hold", async () => {
+    const config = await setUp({ ...space, precisions: ["q4_0", "w8a16"], constraints: { weights_mib: "60%" } });
+    await expect(compress(config)).rejects.toThrow(/hf export cannot hold/);
+  });
+});
+
 describe("linear replacements", () => {
   /** With a constant gate, layer 1's FFN is linear. */
   async function withLinearFfn(puzzletron: Record<string, unknown>, rest: Record<string, unknown> = {}) {
