@@ -5,7 +5,16 @@ export default defineConfig({
     // The default leaves a core free, which on two cores is half of them.
     maxWorkers: "100%",
     projects: [
-      { test: { name: "unit", include: ["tests/unit/**/*.test.ts"], testTimeout: 120_000, hookTimeout: 120_000 } },
+      {
+        test: {
+          name: "unit",
+          include: ["tests/unit/**/*.test.ts"],
+          // Each core has a worker already.
+          env: { MTCLI_THREADS: "1" },
+          testTimeout: 120_000,
+          hookTimeout: 120_000,
+        },
+      },
       {
         test: {
           name: "interop",

@@ -40,6 +40,13 @@ const SESSION_OPTIONS: Ort.InferenceSession.SessionOptions = {
   extra: { session: { force_spinning_stop: "1" } },
 };
 
+/** 0 leaves it to the engine, which takes one for each physical core. */
+function threadCount(): number {
+  const asked = process.env.MTCLI_THREADS || "0";
+  if (/^\d+$/.test(asked)) return Number(asked);
+  throw new InputError(`MTCLI_THREADS is ${asked}. Set it to a number of threads, or unset it.`);
+}
+
 interface Compilation {
   key: string;
   bytes: Uint8Array;
@@ -114,7 +121,11 @@ export class OnnxRuntimeBackend implements Backend {
   }
 
   private options(): Ort.InferenceSession.SessionOptions {
-    return { ...structuredClone(SESSION_OPTIONS), executionProviders: [this.provider] };
+    return {
+      ...structuredClone(SESSION_OPTIONS),
+      executionProviders: [this.provider],
+      intraOpNumThreads: threadCount(),
+    };
   }
 
   private resident(tensor: Ort.Tensor): Placed {

@@ -39,6 +39,8 @@ export interface OutputScore {
   kind: "classes" | "values";
   /** ‖candidate − base‖ / ‖base‖ over all examples. */
   relative_error: number;
+  /** The share of batches in which its shape differed. Those are not in the error. */
+  other_shape?: number;
 }
 
 export interface Comparison {

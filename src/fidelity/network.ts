@@ -31,14 +31,19 @@ function asFloats(tensor: Tensor): Floats {
 class Tally {
   error = 0;
   size = 0;
+  runs = 0;
+  /** Runs in which the two shapes differed, as when another number of boxes is found. */
+  unlike = 0;
 
   add(wanted: Floats, found: Floats): void {
     const alike = sameShape(wanted.shape, found.shape);
-    for (let i = 0; i < wanted.data.length; i++) {
+    this.runs++;
+    if (!alike) this.unlike++;
+    for (let i = 0; alike && i < wanted.data.length; i++) {
       const value = wanted.data[i];
-      if (alike && !Number.isFinite(value) && Object.is(value, found.data[i])) continue;
+      if (!Number.isFinite(value) && Object.is(value, found.data[i])) continue;
       this.size += Number.isFinite(value) ? value ** 2 : 0;
-      this.error += (value - (alike ? found.data[i] : 0)) ** 2;
+      this.error += (value - found.data[i]) ** 2;
     }
   }
 
@@ -100,7 +105,7 @@ export async function compareNetworks(
         );
       const [wanted, found] = [theirs, ours]
         .map((own) => asFloats(own[output.name]))
-        .map((own) => (own.shape[0] === indices.length ? rowsOf(own, [0, count]) : own));
+        .map((own) => (count < indices.length && own.shape[0] === indices.length ? rowsOf(own, [0, count]) : own));
       tallies[i].add(wanted, found);
       if (output !== main) continue;
 
@@ -132,11 +137,12 @@ export async function compareNetworks(
       name,
       kind: kind === "values" ? kind : "classes",
       relative_error: tallies[i].relative(),
+      ...(tallies[i].unlike > 0 && { other_shape: tallies[i].unlike / tallies[i].runs }),
     }),
   );
   const bands = bandsOf(overall);
-  const verdicts = errors.map(({ kind, relative_error }) =>
-    kind === "values" ? bandOfError(relative_error) : bands.verdict,
+  const verdicts = errors.map(({ kind, relative_error, other_shape = 0 }) =>
+    kind === "values" ? bandOfError(Math.max(relative_error, other_shape)) : bands.verdict,
   );
   return {
     prefill: null,

@@ -46,6 +46,8 @@ export interface Graph {
   readonly nodes: readonly Node[];
   /** Of an imported graph: the shapes that its values had in a trial run. */
   readonly shapes?: ReadonlyMap<string, Shape>;
+  /** Likewise, its values that are one whole number. */
+  readonly integers?: ReadonlyMap<string, number>;
   /** Of an imported graph: the version of each domain, where that is not the usual one. */
   readonly opsets?: Readonly<Record<string, number>>;
 }

@@ -1,5 +1,5 @@
 /** The convolutions and linear layers of an imported graph. */
-import { floatAttribute, intAttribute, type Node, valuesRead } from "../graph/graph.js";
+import { floatAttribute, type Graph, intAttribute, type Node, valuesRead } from "../graph/graph.js";
 import { swapFirstAxes } from "../tensor/layout.js";
 import { elementCount, type Floats, floats, type Shape } from "../tensor/tensor.js";
 import type { Wiring } from "./network.js";
@@ -43,20 +43,63 @@ export function onlyReader(readers: ReturnType<typeof readersOf>, name: string):
   return own?.length === 1 ? own[0] : undefined;
 }
 
+const PRODUCTS = ["Conv", "ConvTranspose", "Gemm", "MatMul"];
+
 function isPlain(node: Node): boolean {
-  if (node.op !== "Gemm") return ["Conv", "ConvTranspose", "MatMul"].includes(node.op);
+  if (node.op !== "Gemm") return PRODUCTS.includes(node.op);
   return !intAttribute(node, "transA", 0) && ["alpha", "beta"].every((name) => floatAttribute(node, name, 1) === 1);
 }
 
-/** In the order in which they run. A node whose weight another node reads too is none. */
+const SELECTING = /^(NonZero|NonMaxSuppression|Compress|Unique|TopK|ArgMax|ArgMin)$/;
+
+/** The values that follow from a choice by value. In two models they may be of other places, and other in number. */
+export function selectedValues({ nodes }: Graph): Set<string> {
+  const selected = new Set<string>();
+  for (const node of nodes) {
+    // A choice among the inputs alone, such as of a sentence's last token, is the same in every model.
+    if (valuesRead(node).some((name) => selected.has(name)) || (SELECTING.test(node.op) && followsLayer(nodes, node)))
+      for (const name of node.outputs) selected.add(name);
+  }
+  return selected;
+}
+
+function followsLayer(nodes: readonly Node[], last: Node): boolean {
+  const needed = new Set(valuesRead(last));
+  for (const node of nodes.toReversed()) {
+    if (node.op === "Shape" || !node.outputs.some((name) => needed.has(name))) continue;
+    if (PRODUCTS.includes(node.op)) return true;
+    for (const name of valuesRead(node)) needed.add(name);
+  }
+  return false;
+}
+
+/** The nodes with a weight that are no layers, and so are neither pruned nor quantized. */
+export function skippedLayers(wiring: Wiring): { layer: string; reason: string }[] {
+  const [layers, readers, selected] = [
+    new Set(layersOf(wiring).map(({ node }) => node)),
+    readersOf(wiring),
+    selectedValues(wiring.graph),
+  ];
+  return wiring.graph.nodes
+    .filter((node) => PRODUCTS.includes(node.op) && !layers.has(node) && Object.hasOwn(wiring.weights, node.inputs[1]))
+    .map(({ name, op, inputs }) => {
+      const shared = inputs.slice(1).find((own) => Number(readers.get(own)?.length) > 1);
+      const other = selected.has(inputs[0])
+        ? "it reads what an earlier part of the model picks"
+        : `it is a ${op} of an unusual form`;
+      return { layer: name || inputs[1], reason: shared ? `it shares ${shared} with another node` : other };
+    });
+}
+
+/** In the order in which they run. */
 export function layersOf(wiring: Wiring): Layer[] {
   const { graph, weights } = wiring;
-  const readers = readersOf(wiring);
+  const [readers, selected] = [readersOf(wiring), selectedValues(graph)];
   const isOwn = (name: string): boolean => Object.hasOwn(weights, name) && onlyReader(readers, name) !== undefined;
   return graph.nodes.filter(isPlain).flatMap((node): Layer[] => {
     const [input, read, third] = node.inputs;
     const weight = read.replace(/\/placed$/, "");
-    if (!isOwn(weight)) return [];
+    if (!isOwn(weight) || selected.has(input)) return [];
     const shape = graph.shapes?.get(read) ?? weights[weight].shape;
     const convolves = node.op.startsWith("Conv");
     if (!convolves && shape.length !== 2) return [];

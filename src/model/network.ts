@@ -64,6 +64,15 @@ export interface Network {
   readonly lineage?: Readonly<Record<string, Kept>>;
 }
 
+/** Whether all inputs have the examples on their first axis. If not, one example is a whole tensor for each input. */
+export function isBatched(inputs: Network["inputs"]): boolean {
+  const shapes = [...inputs.values()].map(({ shape = ["?"] }) => shape);
+  const firsts = new Set(shapes.map(([first]) => (typeof first === "string" ? "free" : first)));
+  // As in [sequence, batch, …], or a bare vector.
+  const isOther = shapes.some(([first, second]) => Number(first) > 1 && typeof second !== "number");
+  return firsts.size <= 1 && shapes.every(({ length }) => length > 0) && !isOther;
+}
+
 /** Before each layer, the last value that alone carries everything that weights have had a part in so far. */
 function cutsOf(wiring: Wiring, floats: ReadonlySet<string>): string[] {
   const { graph, weights } = wiring;

@@ -54,7 +54,12 @@ export function agreementRows(report: FidelityReport): [string, string][] {
           ["KL", formatFigure(overall.kl.mean)],
         ]
       : []),
-    ...outputs.map(({ name, relative_error }) => [`Error in ${name}`, `${formatFigure(100 * relative_error)}%`]),
+    ...outputs.map(({ name, relative_error, other_shape }) => [
+      `Error in ${name}`,
+      other_shape === 1
+        ? "its shape differs in every batch"
+        : `${formatFigure(100 * relative_error)}%${other_shape ? `; its shape differs in ${percent(other_shape, 0)} of batches` : ""}`,
+    ]),
   ] as [string, string][];
 }
 

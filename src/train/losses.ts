@@ -48,26 +48,31 @@ export const targetOf = (name: string): string => `${TARGET}/${name}`;
 /** A probability of 0 has no logarithm. */
 const SMALLEST_PROBABILITY = 1e-30;
 
-/** How far the float outputs of an imported `graph` are from the teacher's: the KL of classes, and otherwise the normalized squared error. */
+/** How far these values of an imported `graph` are from the teacher's: the KL of classes, and otherwise the normalized squared error. */
 export function outputLoss(
   g: GraphBuilder,
   graph: Graph,
   outputs: readonly OutputKind[],
   value: (name: string) => string,
 ): string {
-  const losses = outputs
-    .filter(({ name }) => graph.outputs.get(name)?.dtype === "float32")
-    .map(({ name, kind, width }) => {
-      const pair = [value(name), g.input(targetOf(name), { dtype: "float32", shape: graph.shapes?.get(name) })];
-      const [own, wanted] = pair
-        .map((x) => g.op("Flatten", [x], { axis: kind === "values" ? 0 : -1 }))
-        .map((x) => (kind === "probabilities" ? g.op("Log", [g.op("Add", [x, g.float(SMALLEST_PROBABILITY)])]) : x));
-      if (kind === "values") return blockLoss(g, "normalized_mse_loss", own, wanted, "");
-      return g.op("Mul", [g.op("ReduceMean", [klTerms(g, own, wanted)], { keepdims: 0 }), g.float(width)]);
-    });
+  const losses = outputs.map(({ name, kind, width, energy }) => {
+    const pair = [value(name), g.input(targetOf(name), { dtype: "float32", shape: graph.shapes?.get(name) })];
+    const [own, wanted] = pair
+      .map((x) => g.op("Flatten", [x], { axis: kind === "values" ? 0 : -1 }))
+      .map((x) => (kind === "probabilities" ? g.op("Log", [g.op("Add", [x, g.float(SMALLEST_PROBABILITY)])]) : x));
+    if (kind === "values" && energy !== undefined) {
+      const error = g.op("Sub", [own, wanted]);
+      return g.op("Div", [
+        g.op("ReduceMean", [g.op("Mul", [error, error])], { keepdims: 0 }),
+        g.float(Math.max(energy, SMALLEST_ENERGY)),
+      ]);
+    }
+    if (kind === "values") return blockLoss(g, "normalized_mse_loss", own, wanted, "");
+    return g.op("Mul", [g.op("ReduceMean", [klTerms(g, own, wanted)], { keepdims: 0 }), g.float(width)]);
+  });
   if (losses.length === 0)
     throw new UnsupportedError(
-      "The model has no float32 output to compare with the original's. Export it with its scores as an output.",
+      "The model has no float32 result to compare with the original's. Export it with its scores as an output.",
     );
   return losses.reduce((sum, loss) => g.op("Add", [sum, loss]));
 }

@@ -61,6 +61,8 @@ const NETWORK_CASES: Record<string, Case[]> = {
   Pad: ["constant", "reflect", "edge"].map((mode) => given("Pad", MATRIX, (g) => [g.int([1, 0, 2, 1])], { mode })),
   Slice: [given("Slice", IMAGE, (g) => [g.int([0, 3]), g.int([3, 0]), g.int([2, 3]), g.int([2, -1])])],
   Gather: [given("Gather", MATRIX, (g) => [g.constant(int64s([2, 2], [0, 2, 2, -1]))])],
+  DepthToSpace: ["DCR", "CRD"].map((mode) => on("DepthToSpace", "1x8x1x2", { blocksize: 2, mode })),
+  SpaceToDepth: [on("SpaceToDepth", "1x2x2x4", { blocksize: 2 })],
   Tile: [given("Tile", MATRIX, (g) => [g.int([2, 1])])],
   Resize: [
     given("Resize", IMAGE, (g) => ["", g.float([1, 1, 2, 1.7])], { mode: "linear" }),

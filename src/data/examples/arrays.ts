@@ -3,7 +3,20 @@ import { ConfigError, InputError } from "../../core/errors.js";
 import { hashOf } from "../../core/hash.js";
 import { type NpyArray, readArrays } from "../../formats/npy.js";
 import type { ValueType } from "../../graph/graph.js";
-import { byteLength, type DType, elementCount, fromBytes, type Shape, type Tensor } from "../../tensor/tensor.js";
+import { isBatched } from "../../model/network.js";
+import { narrow } from "../../tensor/float-formats.js";
+import { argmaxRows } from "../../tensor/layout.js";
+import {
+  byteLength,
+  type DType,
+  elementCount,
+  type Floats,
+  floats,
+  fromBytes,
+  isFloatDType,
+  type Shape,
+  type Tensor,
+} from "../../tensor/tensor.js";
 import { fromPlanes } from "./albums.js";
 import { type Album, describeInputs, imageInput, imageSource } from "./images.js";
 import type { ExampleSource, ImageOptions, Inputs } from "./source.js";
@@ -24,26 +37,37 @@ function asAlbum({ type, shape, data }: NpyArray, labels?: Int32Array): Album | 
   return { count: shape[0], labels, digest: hashOf([shape, data]), get };
 }
 
-/** An example may come with a batch axis of 1, or without a channel axis of 1. */
-function sampleShape(array: NpyArray, { shape }: ValueType): Shape | undefined {
-  const own = array.shape.slice(1);
-  if (!shape) return own;
+/** An example may have an axis of 1 more or fewer than the model's: its batch, or its one channel. */
+function sampleShape(array: NpyArray, { shape }: ValueType, batched: boolean): Shape | undefined {
+  const [own, wanted] = [array.shape.slice(1), shape?.slice(Number(batched))];
+  if (!wanted) return own;
   const fits = (sizes: Shape): boolean =>
-    sizes.length === shape.length - 1 &&
-    sizes.every((size, i) => typeof shape[i + 1] === "string" || shape[i + 1] === size);
-  return [own, own.slice(own[0] === 1 ? 1 : 0), [1, ...own], [...own, 1]].find(fits);
+    sizes.length === wanted.length && sizes.every((size, i) => typeof wanted[i] === "string" || wanted[i] === size);
+  return [own, own.slice(own[0] === 1 ? 1 : 0), ...[...own, 1].map((_, axis) => own.toSpliced(axis, 0, 1))].find(fits);
 }
 
-function gather({ data }: NpyArray, dtype: DType, sample: Shape, indices: readonly number[]): Tensor {
-  const [shape, length] = [[indices.length, ...sample], elementCount(sample)];
-  const tensor = fromBytes(dtype, shape, new Uint8Array(byteLength({ dtype, shape })));
+/** Class numbers, or rows with one 1 each. Other targets, such as masks or measurements, are no labels. */
+function labelsOf({ shape, data }: NpyArray, count: number): Int32Array | undefined {
+  if (shape[0] !== count || shape.length > 2) return undefined;
+  const values = Float64Array.from(data as ArrayLike<number>, Number);
+  if (values.length === count) return values.every(Number.isInteger) ? Int32Array.from(values) : undefined;
+  const isOneHot =
+    values.every((value) => value === 0 || value === 1) && values.reduce((sum, value) => sum + value, 0) === count;
+  return isOneHot ? Int32Array.from(argmaxRows({ shape, data: values })) : undefined;
+}
+
+function gather({ data }: NpyArray, dtype: DType, sample: Shape, indices: readonly number[], batched: boolean): Tensor {
+  const [shape, length] = [batched ? [indices.length, ...sample] : sample, elementCount(sample)];
+  const tensor = isFloatDType(dtype)
+    ? floats(shape)
+    : fromBytes(dtype, shape, new Uint8Array(byteLength({ dtype, shape })));
   for (const [row, index] of indices.entries()) {
     for (let i = 0; i < length; i++) {
       const value = Number(data[index * length + i]);
       tensor.data[row * length + i] = dtype === "int64" ? BigInt(value) : value;
     }
   }
-  return tensor;
+  return isFloatDType(dtype) ? narrow(tensor as Floats, dtype) : tensor;
 }
 
 export async function openArrays(path: string, inputs: Inputs, options: ImageOptions): Promise<ExampleSource> {
@@ -62,8 +86,8 @@ export async function openArrays(path: string, inputs: Inputs, options: ImageOpt
   const count = fed[0]?.array.shape[0];
   if (!count || fed.some(({ array }) => array.shape[0] !== count))
     throw misfit("Give each array one entry for each example, along its first axis.");
-  if (labelArray && elementCount(labelArray.shape) !== count) throw misfit("Give one class number for each example.");
-  const labels = labelArray && Int32Array.from(labelArray.data as ArrayLike<number>, Number);
+  const labels = labelArray && labelsOf(labelArray, count);
+  const batched = isBatched(inputs);
 
   const album = imageInput(inputs) && asAlbum(fed[0].array, labels);
   if (album) return imageSource(album, path, inputs, options);
@@ -74,9 +98,9 @@ export async function openArrays(path: string, inputs: Inputs, options: ImageOpt
   }
   const shapes = new Map<string, Shape>();
   for (const { name, type, array } of fed) {
-    const shape = sampleShape(array, type);
+    const shape = sampleShape(array, type, batched);
     if (!shape) throw misfit(`Give ${name} the model's shape, with the examples along the first axis.`);
-    if (type.dtype?.endsWith("16") || (array.type[0] === "f" && !type.dtype?.startsWith("float")))
+    if (array.type[0] === "f" && !type.dtype?.includes("float"))
       throw misfit(`mtcli cannot feed ${name} from an array of ${array.type}.`);
     if (array.type[0] === "f" && !(array.data as Float32Array).every(Number.isFinite))
       throw new InputError(`The array for ${name} in ${path} holds an Inf or a NaN. Remove those examples.`);
@@ -92,7 +116,7 @@ export async function openArrays(path: string, inputs: Inputs, options: ImageOpt
       Object.fromEntries(
         fed.map(({ name, type, array }) => [
           name,
-          gather(array, type.dtype as DType, shapes.get(name) as Shape, indices),
+          gather(array, type.dtype as DType, shapes.get(name) as Shape, indices, batched),
         ]),
       ),
   };

@@ -1,7 +1,9 @@
 /** From pixels to what a model's input takes: its size, its layout, its scaling; and the augmentations. */
 import { ConfigError, InputError } from "../../core/errors.js";
 import { hashOf } from "../../core/hash.js";
-import type { Tensor } from "../../tensor/tensor.js";
+import { isBatched } from "../../model/network.js";
+import { narrow } from "../../tensor/float-formats.js";
+import { floats, isFloatDType, type Tensor } from "../../tensor/tensor.js";
 import type { Augmentation, ExampleSource, ImageOptions, Inputs } from "./source.js";
 
 export interface ImageSize {
@@ -60,7 +62,8 @@ async function decode(stored: Image | string, size?: ImageSize, resize?: ImageOp
 /** The model's one input, if it has the form of a batch of images. */
 export function imageInput(inputs: Inputs): { name: string; channelsLast: boolean } | undefined {
   const [[name, { dtype, shape = [] }] = ["", {}]] = inputs;
-  if (inputs.size !== 1 || shape.length !== 4 || (dtype !== "float32" && dtype !== "uint8")) return undefined;
+  if (inputs.size !== 1 || shape.length !== 4 || !(isFloatDType(dtype) || dtype === "uint8") || !isBatched(inputs))
+    return undefined;
   const axis =
     [1, 3].find((own) => shape[own] === 1 || shape[own] === 3) ?? (typeof shape[1] === "string" ? 1 : undefined);
   return axis ? { name, channelsLast: axis === 3 } : undefined;
@@ -154,7 +157,12 @@ export async function imageSource(
       const images = await Promise.all(indices.map(pixelsOf));
       for (const [i, pixels] of images.entries())
         draw(data.subarray(i * length, (i + 1) * length), pixels, augmentation);
-      return { [input.name]: { dtype, shape: [indices.length, ...sample], data } as Tensor };
+      const batch = [indices.length, ...sample];
+      return {
+        [input.name]: isFloatDType(dtype)
+          ? narrow(floats(batch, data as Float32Array), dtype)
+          : ({ dtype, shape: batch, data } as Tensor),
+      };
     },
   };
 }

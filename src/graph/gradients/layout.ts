@@ -39,11 +39,16 @@ export function scatterAdd(g: GraphBuilder, like: string, places: string, dy: st
  * For any operator that only copies values of its first input: run on their flat indices, it tells where each output
  * came from. The indices count from 1, so that the zeros of a padding go to a place of their own.
  */
-function copying({ g, node, x, dy }: Backward, rest = x.slice(1)): string[] {
+function copying({ g, node, x, dy }: Backward, rest = x.slice(1), dtype: "int32" | "float64" = "int32"): string[] {
   const end = g.op("Add", [g.op("Size", [x[0]]), g.int(1)]);
-  const numbers = g.op("Cast", [g.op("Range", [g.int(1), end, g.int(1)])], { to: ONNX_TYPES.int32 });
+  const numbers = g.op("Cast", [g.op("Range", [g.int(1), end, g.int(1)])], { to: ONNX_TYPES[dtype] });
   const places = g.op(node.op, [g.op("Reshape", [numbers, g.op("Shape", [x[0]])]), ...rest], node.attributes);
-  const sums = scatterAdd(g, g.op("ConstantOfShape", [flat(g, end)]), places, dy);
+  const sums = scatterAdd(
+    g,
+    g.op("ConstantOfShape", [flat(g, end)]),
+    g.op("Cast", [places], { to: ONNX_TYPES.int32 }),
+    dy,
+  );
   return [g.op("Reshape", [g.op("Slice", [sums, g.int([1]), flat(g, end)]), g.op("Shape", [x[0]])])];
 }
 
@@ -94,6 +99,9 @@ export const LAYOUT_RULES: Rules = {
   Slice: copying,
   Gather: copying,
   Tile: copying,
+  // The engine has these two for floats only.
+  DepthToSpace: (backward) => copying(backward, [], "float64"),
+  SpaceToDepth: (backward) => copying(backward, [], "float64"),
   Resize: interpolation,
   GatherElements: ({ g, node, x, dy }) => {
     const zeros = g.op("ConstantOfShape", [g.op("Shape", [x[0]])]);

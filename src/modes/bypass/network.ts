@@ -11,7 +11,7 @@ import { dropCheckpoints } from "../../train/loop.js";
 import { outputLoss, targetOf } from "../../train/losses.js";
 import type { UnitOptions } from "../../train/unit.js";
 import type { NetworkSteps } from "../kinds.js";
-import type { PlanContext } from "../mode.js";
+import { withEnergies } from "../network/outputs.js";
 import {
   networkLearns,
   planNetworkTraining,
@@ -27,31 +27,29 @@ import type { BypassConfig } from "./config.js";
 const DEFAULTS = { tokens: 4096, autoScale: 1, validations: 4 };
 
 /** What a block is judged by: the value that it hands on, or in the last block the model's outputs. */
-function endsOf({ exit, graph }: NetworkPart, context: PlanContext): readonly OutputKind[] {
-  return exit
-    ? [{ name: exit, kind: "values", width: 1 }]
-    : context.examples().outputs.filter(({ name }) => graph.outputs.get(name)?.dtype === "float32");
+function endsOf({ exit }: NetworkPart, outputs: readonly OutputKind[]): readonly OutputKind[] {
+  return exit ? [{ name: exit, kind: "values", width: 1 }] : outputs;
 }
 
-const lossOf =
-  (part: NetworkPart, context: PlanContext): NonNullable<UnitOptions["loss"]> =>
-  (g, value) =>
-    outputLoss(g, part.graph, endsOf(part, context), value);
+function lossOf(part: NetworkPart, outputs: readonly OutputKind[]): NonNullable<UnitOptions["loss"]> {
+  return (g, value) => outputLoss(g, part.graph, endsOf(part, outputs), value);
+}
 
 export const networkBypass: NetworkSteps<BypassConfig, undefined> = {
   plan(network, config, context) {
     const { teacher } = context;
     requireChanged("bypass", network, teacher);
     const plan = planNetworkTraining("bypass", config, network, context, DEFAULTS);
+    const { outputs } = context.examples();
     const learns = networkLearns("bypass", config.keys_to_learn, network);
     for (const [part] of network.blocks.map(({ parts }) => parts)) {
       requireComparable(
         "bypass",
-        endsOf(part, context).map(({ name }) => name),
+        endsOf(part, outputs).map(({ name }) => name),
         network,
         teacher,
       );
-      requireGradients("bypass", part, { learns, loss: lossOf(part, context) });
+      requireGradients("bypass", part, { learns, loss: lossOf(part, outputs) });
     }
     const streams = 3 * (plan.trainingSamples + plan.validationSamples) * activationBytes(teacher).largest;
     return {
@@ -66,6 +64,7 @@ export const networkBypass: NetworkSteps<BypassConfig, undefined> = {
   async apply(network, config, context) {
     const { teacher, seed } = context;
     const { pool } = context.examples();
+    const outputs = await withEnergies(context.backend, teacher, context.examples());
     const plan = planNetworkTraining("bypass", config, network, context, DEFAULTS);
     const settings = { ...plan, seed, learns: networkLearns("bypass", config.keys_to_learn, network) };
     const data = splitExamples(network, plan, context);
@@ -73,7 +72,7 @@ export const networkBypass: NetworkSteps<BypassConfig, undefined> = {
     const batches = [...training, ...data.validation];
     const stage = await context.openStage(
       keyOfExamples(pool),
-      context.examples().outputs,
+      outputs,
       batches,
       plan.steps,
       seed,
@@ -100,14 +99,14 @@ export const networkBypass: NetworkSteps<BypassConfig, undefined> = {
           const values: Record<string, Tensor> = { ...(await own.given(batches[batch], part.graph.inputs)) };
           if (entry)
             values[entry] = config.inputs === "teacher" ? await wanted(batch, entry) : await own.hidden(batch).read();
-          for (const { name } of endsOf(part, context)) values[targetOf(name)] = await wanted(batch, name);
+          for (const { name } of endsOf(part, outputs)) values[targetOf(name)] = await wanted(batch, name);
           return values;
         };
         const lessons = {
           training: training.length,
           validation: data.validation.map(({ count }) => count),
           feeds,
-          loss: lossOf(part, context),
+          loss: lossOf(part, outputs),
         };
         const { parts, report } = await trainBlock(context, stage, block, index, lessons, settings);
         await own.advance(await load(parts[0]), part.exit);

@@ -1,5 +1,5 @@
 /** Distilling a whole model of either kind: train, keep the result only if it is better as stored, and save it. */
-import { note, startTask } from "../../core/monitor.js";
+import { note, startTask, warn } from "../../core/monitor.js";
 import { weightFromTensors, weightToTensors } from "../../formats/hf/weights.js";
 import type { FileTensor } from "../../formats/safetensors.js";
 import { type Model, weightsOf, withWeights } from "../../model/model.js";
@@ -90,6 +90,11 @@ export async function distilled<M extends Model>(
   await dropCheckpoints(stage, KEY);
 
   const { names, report } = saved.data;
+  if (names.length === 0)
+    warn(
+      engine,
+      "distill found nothing better than the model that it was given. A lower distill.learning_rate, or more data, may.",
+    );
   const take = (name: string): FileTensor => saved.tensors.get(name) as FileTensor;
   const trained = [...weightsOf(lesson.model)]
     .filter(([name]) => names.includes(name))

@@ -5,6 +5,7 @@ import { AUGMENTATIONS, type Augmentation, keyOfExamples } from "../../data/exam
 import { fingerprint } from "../../model/fingerprint.js";
 import { withWeights } from "../../model/model.js";
 import { type Network, partFrom, wiringOf } from "../../model/network.js";
+import type { OutputKind } from "../../model/network-outputs.js";
 import { forwardOf } from "../../runtime/network-stream.js";
 import { Random } from "../../tensor/random.js";
 import { scalar } from "../../tensor/tensor.js";
@@ -14,6 +15,7 @@ import { Unit, type UnitOptions } from "../../train/unit.js";
 import type { Learns } from "../keys-to-learn.js";
 import type { NetworkSteps } from "../kinds.js";
 import type { PlanContext } from "../mode.js";
+import { giving, withEnergies } from "../network/outputs.js";
 import {
   networkLearns,
   planNetworkTraining,
@@ -31,8 +33,8 @@ const defaultsOf = ({ trainingTokens }: PlanContext): Parameters<typeof planNetw
   validations: 10,
 });
 
-function optionsOf({ graph }: Network, learns: Learns, context: PlanContext): UnitOptions {
-  return { learns, loss: (g, value) => outputLoss(g, graph, context.examples().outputs, value) };
+function optionsOf({ graph }: Network, learns: Learns, outputs: readonly OutputKind[]): UnitOptions {
+  return { learns, loss: (g, value) => outputLoss(g, graph, outputs, value) };
 }
 
 function augmentationsOf({ augment }: DistillConfig, context: PlanContext): Augmentation["kinds"] {
@@ -52,11 +54,16 @@ export const networkDistill: NetworkSteps<DistillConfig, undefined> = {
       context,
       defaultsOf(context),
     );
-    requireComparable("distill", [...network.graph.outputs.keys()], network, context.teacher);
+    requireComparable(
+      "distill",
+      context.examples().outputs.map(({ name }) => name),
+      network,
+      context.teacher,
+    );
     requireGradients(
       "distill",
       partFrom(wiringOf(network)),
-      optionsOf(network, networkLearns("distill", config.keys_to_learn, network), context),
+      optionsOf(network, networkLearns("distill", config.keys_to_learn, network), context.examples().outputs),
     );
     const augmented = augmentationsOf(config, context).join(" and ");
     return {
@@ -70,7 +77,8 @@ export const networkDistill: NetworkSteps<DistillConfig, undefined> = {
 
   async apply(network, config, context) {
     const { teacher, seed } = context;
-    const { pool, outputs } = context.examples();
+    const { pool } = context.examples();
+    const outputs = await withEnergies(context.backend, teacher, context.examples());
     const settings = planNetworkTraining("distill", config, network, context, defaultsOf(context));
     const { training, validation } = splitExamples(network, settings, context);
     const [kinds, { batchSize }] = [augmentationsOf(config, context), settings];
@@ -81,7 +89,7 @@ export const networkDistill: NetworkSteps<DistillConfig, undefined> = {
       seed,
       await fingerprint(teacher),
     );
-    const teach = await forwardOf(context.backend, wiringOf(teacher));
+    const teach = await forwardOf(context.backend, giving(wiringOf(teacher), outputs));
     const feeds = async (indices: readonly number[], augmentation?: Augmentation): Promise<Values> => {
       const inputs = await pool.source.read(indices, augmentation);
       return {
@@ -92,7 +100,7 @@ export const networkDistill: NetworkSteps<DistillConfig, undefined> = {
     const exampleAt = epochOrder(training.length, seed, "distill");
 
     const open = async (model: Network, learns: Learns): Promise<Student<Network>> => {
-      const unit = await Unit.open(context, [partFrom(wiringOf(model))], optionsOf(model, learns, context));
+      const unit = await Unit.open(context, [partFrom(wiringOf(model))], optionsOf(model, learns, outputs));
       return {
         groups: [unit],
         async accumulate(place, weight) {

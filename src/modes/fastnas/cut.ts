@@ -1,5 +1,6 @@
 /** Takes channels and kernel taps out of a graph. Weights are cut only when they are read. */
 import { intsAttribute, type Node, valuesRead } from "../../graph/graph.js";
+import { sliceGraph } from "../../graph/slice.js";
 import type { Kept, Wiring } from "../../model/network.js";
 import { type Layer, layersOf } from "../../model/network-layers.js";
 import { readFloats, type Weight } from "../../model/weight.js";
@@ -43,7 +44,7 @@ function patched(
   constants: Map<string, Tensor>,
   length: (name: string) => number,
 ): Node[] {
-  const [inputs, added] = [[...node.inputs], [] as Node[]];
+  const inputs = [...node.inputs];
   const unused = (name: string): string => (constants.has(name) ? unused(`${name}_`) : name);
   const constant = (suffix: string, tensor: Tensor): string => {
     const name = unused(`${node.outputs[0]}/${suffix}`);
@@ -64,16 +65,24 @@ function patched(
       narrow ? { dtype: "int32", shape: own.shape, data: Int32Array.from(values) } : own,
     );
   }
-  if (entry) {
-    const mask = new Uint8Array(length(inputs[entry.input])).with(entry.index, 1);
-    const [where, size] = [
-      constant("mask", { dtype: "bool", shape: [mask.length], data: mask }),
-      constant("size", bounded([entry.size])),
-    ];
-    added.push({ op: "Where", inputs: [where, size, inputs[entry.input]], outputs: [`${size}s`], attributes: {} });
-    inputs[entry.input] = `${size}s`;
-  }
-  return [...added, { ...node, inputs, attributes }];
+  if (!entry) return [{ ...node, inputs, attributes }];
+  const list = entry.input === undefined ? node.outputs[0] : inputs[entry.input];
+  const mask = new Uint8Array(length(list)).with(entry.index, 1);
+  const [where, size] = [
+    constant("mask", { dtype: "bool", shape: [mask.length], data: mask }),
+    constant("size", bounded([entry.size])),
+  ];
+  const pin = (from: string, to: string): Node => ({
+    op: "Where",
+    name: size,
+    inputs: [where, size, from],
+    outputs: [to],
+    attributes: {},
+  });
+  const other = `${size}s`;
+  return entry.input === undefined
+    ? [{ ...node, outputs: [other] }, pin(other, list)]
+    : [pin(list, other), { ...node, inputs: inputs.with(entry.input, other), attributes }];
 }
 
 /** Also gives, for each value that lost channels, those that it kept. `t` is of the graph of `wiring`. */
@@ -116,7 +125,7 @@ export function cut(wiring: Wiring, t: Tracer, { units, kernels }: Cuts): Wiring
       };
     }
   }
-  const nodes = graph.nodes.flatMap((node) => {
+  const all = graph.nodes.flatMap((node) => {
     const touched = [...node.inputs, ...node.outputs].some((name) => Object.hasOwn(kept, name));
     const patch = (touched && t.patches.get(node)?.((ids) => ids.filter(stays).length)) || {};
     return patched(
@@ -126,6 +135,7 @@ export function cut(wiring: Wiring, t: Tracer, { units, kernels }: Cuts): Wiring
       (name) => t.shape(name)[0],
     );
   });
+  const { nodes } = sliceGraph({ ...graph, nodes: all }, [], [...graph.outputs.keys()]);
   const read = new Set([...graph.outputs.keys(), ...nodes.flatMap(valuesRead)]);
   return {
     graph: { ...graph, inputs, constants: new Map([...constants].filter(([name]) => read.has(name))), shapes, nodes },

@@ -3,11 +3,13 @@ import { floatsIn, type Values } from "../../backends/backend.js";
 import { ConfigError } from "../../core/errors.js";
 import { type Examples, keyOfExamples } from "../../data/examples/source.js";
 import { buildGraph } from "../../graph/builder.js";
+import type { Graph } from "../../graph/graph.js";
 import { type Network, type Wiring, wiringOf } from "../../model/network.js";
 import { batchesFor, type Forward, forwardOf } from "../../runtime/network-stream.js";
 import { argmaxRows } from "../../tensor/layout.js";
 import { LOSS, outputLoss, targetOf } from "../../train/losses.js";
 import type { ModeContext, NetworkData } from "../mode.js";
+import { giving, withEnergies } from "../network/outputs.js";
 import type { FastnasConfig } from "./config.js";
 
 export interface Scorer {
@@ -31,9 +33,10 @@ export async function openScorer(
   context: ModeContext,
 ): Promise<Scorer> {
   const { backend, score: custom } = context;
-  const { outputs } = context.examples();
+  const outputs = await withEnergies(backend, network, context.examples());
   const [batches, { source }] = [batchesFor(network, examples), examples];
-  const teacher = await forwardOf(backend, wiringOf(network));
+  const open = (wiring: Wiring): Promise<Forward> => forwardOf(backend, custom ? wiring : giving(wiring, outputs));
+  const teacher = await open(wiringOf(network));
   const mean = async (of: (batch: number, given: Values) => Promise<number>, forward: Forward): Promise<number> => {
     let sum = 0;
     for (const [batch, { indices, count }] of batches.entries()) {
@@ -43,12 +46,14 @@ export async function openScorer(
     return sum / examples.indices.length;
   };
 
-  const distance = buildGraph((g) =>
-    g.output(
-      LOSS,
-      outputLoss(g, network.graph, outputs, (name) => g.input(name)),
-    ),
-  );
+  const distance = custom
+    ? undefined
+    : buildGraph((g) =>
+        g.output(
+          LOSS,
+          outputLoss(g, network.graph, outputs, (name) => g.input(name)),
+        ),
+      );
   const wanted: Values[] = [];
   const closeness = async (batch: number, given: Values): Promise<number> => {
     wanted[batch] ??= Object.fromEntries(
@@ -57,7 +62,7 @@ export async function openScorer(
         value,
       ]),
     );
-    return -floatsIn(await backend.run(distance, { ...given, ...wanted[batch] }), LOSS).data[0];
+    return -floatsIn(await backend.run(distance as Graph, { ...given, ...wanted[batch] }), LOSS).data[0];
   };
   const accuracy = async (batch: number, given: Values): Promise<number> => {
     const { indices, count } = batches[batch];
@@ -79,6 +84,6 @@ export async function openScorer(
     original,
     // A function cannot be hashed, so its text and its score of the original stand for it.
     key: custom ? [String(custom), original] : [config.score, outputs, keyOfExamples(examples)],
-    score: async (candidate) => scoreOf(await forwardOf(backend, candidate)),
+    score: async (candidate) => scoreOf(await open(candidate)),
   };
 }

@@ -3,7 +3,7 @@ import { ConfigError } from "../../core/errors.js";
 import { formatCount } from "../../core/units.js";
 import { sizeOf } from "../../model/model.js";
 import { type Network, type Wiring, wiringOf } from "../../model/network.js";
-import { type Layer, layersOf, macsOf, totalMacs } from "../../model/network-layers.js";
+import { type Layer, layersOf, macsOf, skippedLayers, totalMacs } from "../../model/network-layers.js";
 import { InfeasibleError, shareOf } from "../../search/constraints.js";
 import { elementCount } from "../../tensor/tensor.js";
 import type { FastnasConfig, Rule } from "./config.js";
@@ -77,7 +77,7 @@ export class Space {
   constructor(network: Network, config: FastnasConfig) {
     this.wiring = wiringOf(network);
     this.tracer = traceChannels(this.wiring);
-    this.frozen = frozenLayers(this.tracer);
+    this.frozen = [...skippedLayers(this.wiring), ...frozenLayers(this.tracer)];
     const rules = rulesOf(this.tracer, config.rules);
     for (const group of groupsOf(this.tracer)) {
       const stopped = group.members.find(({ node }) => rules.get(node) === null);

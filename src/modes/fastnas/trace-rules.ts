@@ -1,6 +1,5 @@
 /** For each operator: how channels pass through it. A rule is called when an input is traced, and gives false to give up. */
 import { axisOf, constantInts, intAttribute, type Node } from "../../graph/graph.js";
-import { ONNX_TYPES } from "../../graph/proto.js";
 import { permutationOf, reducedAxes } from "../../graph/shapes.js";
 import type { Wiring } from "../../model/network.js";
 import { type Layer, layersOf } from "../../model/network-layers.js";
@@ -135,7 +134,11 @@ function placeAmong(t: Tracer, node: Node, input: number, axis: number, count: n
 const slice = onFirst((t, node, { axis, ids }) => {
   const place = placeAmong(t, node, 3, axis, elementCount(t.shape(node.inputs[1])));
   if (place === -1) return give(t, node, { axis, ids });
-  const [starts, ends, steps] = [1, 2, 4].map((input) => constantInts(t.graph, node.inputs[input]));
+  const [starts, ends, steps] = [1, 2, 4].map((input) => {
+    // A bound on the channels alone, as PyTorch's chunk works it out, is the same in every run.
+    const seen = t.graph.integers?.get(node.inputs[input]);
+    return constantInts(t.graph, node.inputs[input]) ?? (seen === undefined ? undefined : [seen]);
+  });
   if (place === undefined || !starts || !ends || (node.inputs[4] && steps?.[place] !== 1)) return false;
   const upTo = (bounds: number[], count: Count): number[] => bounds.with(place, count(ids.slice(0, bounds[place])));
   t.patches.set(node, (count) => ({ ints: { 1: upTo(starts, count), 2: upTo(ends, count) } }));
@@ -185,20 +188,18 @@ const layerNorm = onFirst((t, node, trace, from) => {
   return give(t, node, trace);
 });
 
-/** Sizes may be read to make other shapes, but not to be calculated with. */
-const shape: Rule = (t, node) => {
-  const reached = new Set(node.outputs);
-  for (const name of reached) {
-    for (const reader of t.readers.get(name) ?? []) {
-      if (!reader || reader.captures || (reader.op === "Cast" && reader.attributes.to === ONNX_TYPES.float32))
-        return false;
-      if (
-        /^(Gather|Slice|Concat|Squeeze|Unsqueeze|Cast|Add|Sub|Mul|Div|ReduceProd)$/.test(reader.op) &&
-        reader.inputs.slice(0, 1).every((own) => !t.traces.has(own))
-      )
-        reached.add(reader.outputs[0]);
-    }
-  }
+/** It goes on giving the original's size, so all that is worked out from it stays. The rules change what must follow. */
+const shape: Rule = (t, node, { axis, ids }, from) => {
+  const axes = [...t.shape(from).keys()].slice(
+    intAttribute(node, "start", 0),
+    intAttribute(node, "end", t.shape(from).length),
+  );
+  const index = axes.indexOf(axis);
+  const readsOthers = (reader: Node | undefined): boolean =>
+    reader?.op === "Gather" &&
+    constantInts(t.graph, reader.inputs[1])?.every((own) => axisOf(own, axes.length) !== index) === true;
+  if (index >= 0 && !t.readers.get(node.outputs[0])?.every(readsOthers))
+    t.patches.set(node, () => ({ entry: { index, size: ids.length } }));
   return true;
 };
 

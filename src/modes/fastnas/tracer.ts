@@ -18,8 +18,8 @@ export interface Patch {
   attributes?: Attributes;
   /** By the input's place: its new values. */
   ints?: Readonly<Record<number, readonly number[]>>;
-  /** One entry of an input that lists sizes, and is worked out while the graph runs. */
-  entry?: { input: number; index: number; size: number };
+  /** One entry of a list of sizes that is worked out while the graph runs: of that input, or else of the output. */
+  entry?: { input?: number; index: number; size: number };
 }
 
 /** Says how many of some channels are left. */

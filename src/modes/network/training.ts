@@ -96,7 +96,8 @@ export function requireGradients(mode: string, part: NetworkPart, options: UnitO
   try {
     Unit.check([part], options);
   } catch (error) {
-    if (error instanceof UnsupportedError) error.message += ` Set ${mode}.keys_to_learn to the weights after it.`;
+    if (error instanceof UnsupportedError && /gradient/.test(error.message))
+      error.message += ` Leave ${mode} out, or set ${mode}.keys_to_learn to any weights that come after it.`;
     throw error;
   }
 }

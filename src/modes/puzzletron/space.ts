@@ -84,6 +84,11 @@ function inputMultiple(encoding: Encoding | undefined): number {
   return Math.max(encoding.groupSize ?? 1, codecOf(encoding).block?.(encoding).inputs ?? 1);
 }
 
+/** The sizes that any precision can take, falling. */
+function offered(groupSizes: readonly number[], sizesFor: (groupSize: number) => number[]): number[] {
+  return [...new Set(groupSizes.flatMap(sizesFor))].sort((a, b) => b - a);
+}
+
 export function slotsOf(
   model: LanguageModel,
   config: PuzzletronConfig,
@@ -109,11 +114,13 @@ export function slotsOf(
           ),
         );
       const writer = prefix + closingSite(part).layers[0];
-      const groupSize = Math.max(1, ...assigned.map(([, all]) => inputMultiple(all[writer])));
+      const groupSizes = assigned.map(([, all]) => inputMultiple(all[writer]));
       const { required, preferred } = context.widthRule(model, writer);
       const sizes = [
         sizeOfPart(part),
-        ...(reshapes ? smallerSizes(part, config, [groupSize, required], preferred) : []),
+        ...(reshapes
+          ? offered(groupSizes, (groupSize) => smallerSizes(part, config, [groupSize, required], preferred))
+          : []),
       ];
       // The first layer always stays, so that there is a model left whatever the budget.
       if (layer > 0 && replaceable.includes(role) && !sizes.includes("linear")) sizes.push("linear");
@@ -126,13 +133,13 @@ export function slotsOf(
     ["kv_heads", "attention"],
     ["experts", "moe"],
   ] as const) {
-    const offered = slots
-      .flatMap(({ part, sizes }) => (part.spec.kind === kind ? sizes : []))
+    const sizes = slots
+      .flatMap((slot) => (slot.part.spec.kind === kind ? slot.sizes : []))
       .filter((size) => size !== "linear");
-    const unused = config[key]?.find((size) => !offered.includes(size));
+    const unused = config[key]?.find((size) => !sizes.includes(size));
     if (unused === undefined) continue;
     throw new ConfigError(
-      `puzzletron.${key} has ${unused}, which no layer can take. Give sizes up to ${Math.max(0, ...offered)} that the ` +
+      `puzzletron.${key} has ${unused}, which no layer can take. Give sizes up to ${Math.max(0, ...sizes)} that the ` +
         "group size of any quantization divides, and keep shape in puzzletron.search.",
     );
   }
@@ -165,10 +172,16 @@ function smallerSizes(
   return [...new Set(wanted)].filter(fits).sort((a, b) => b - a);
 }
 
-/** Every size at every precision. */
+/** Every size at every precision whose groups fit it. */
 export function candidatesOf({ part, sizes, formats }: Slot): Candidate[] {
   return sizes.flatMap((size): Candidate[] => {
     if (size === 0) return [{ size, precision: FLOAT_PRECISION }];
-    return [...formats].map(([precision, own]) => ({ size, precision, part: reshaped(part, size, own) }));
+    return [...formats].flatMap(([precision, own]) => {
+      const candidate = reshaped(part, size, own);
+      const fits = Object.values(candidate.weights).every(
+        ({ shape, encoding }) => (shape[1] ?? 1) % inputMultiple(encoding) === 0,
+      );
+      return fits ? [{ size, precision, part: candidate }] : [];
+    });
   });
 }

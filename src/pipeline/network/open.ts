@@ -7,7 +7,8 @@ import { noise, openExamples } from "../../data/examples/open.js";
 import type { ExampleSource, Examples } from "../../data/examples/source.js";
 import { readNetwork } from "../../formats/onnx/import/network.js";
 import { type Network, shapeIn } from "../../model/network.js";
-import { type OutputKind, outputKinds } from "../../model/network-outputs.js";
+import { type OutputKind, outputKinds, smoothOutputs } from "../../model/network-outputs.js";
+import type { NetworkData } from "../../modes/mode.js";
 import type { TextReport } from "../../report/types.js";
 import { activationBytes } from "../../runtime/network-stream.js";
 import { Random } from "../../tensor/random.js";
@@ -20,7 +21,7 @@ export interface OpenedNetwork {
   network: Network;
   outputs: OutputKind[];
   /** Absent without data.calibration. */
-  training?: { calibration: Examples; pool: Examples };
+  training?: NetworkData;
   evaluation: Examples;
   reports: Record<"calibration" | "evaluation", TextReport>;
 }
@@ -64,11 +65,14 @@ export async function openNetwork(
     return sources.find(Boolean)?.shapes;
   });
   const [own, other] = sources;
-  const outputs = outputKinds(
-    network,
-    sources.some((source) => source?.labels),
-    data.outputs,
-  );
+  const kindsOf = (names: string[]): OutputKind[] =>
+    outputKinds(
+      network,
+      names,
+      sources.some((source) => source?.labels),
+      data.outputs,
+    );
+  const outputs = kindsOf([...network.graph.outputs.keys()]);
   for (const [i, source] of sources.entries()) if (source) requireKnownLabels(source, String(paths[i]), outputs);
 
   const order = own ? new Random(seed, "examples").shuffled(inOrder(own.count)) : [];
@@ -108,7 +112,11 @@ export async function openNetwork(
   return {
     network,
     outputs,
-    training: own && { calibration: { source: own, indices: calibration }, pool: { source: own, indices: order } },
+    training: own && {
+      calibration: { source: own, indices: calibration },
+      pool: { source: own, indices: order },
+      outputs: kindsOf(smoothOutputs(network)),
+    },
     evaluation,
     reports: {
       calibration: report(paths[0], calibration.length),

@@ -3,6 +3,7 @@ import type { Backend } from "../../backends/backend.js";
 import type { RunConfig } from "../../config/schema.js";
 import { ConfigError, InputError, UnsupportedError } from "../../core/errors.js";
 import { warn } from "../../core/monitor.js";
+import { formatList } from "../../core/units.js";
 import { keyOfExamples } from "../../data/examples/source.js";
 import { compareNetworks, measureBlockErrors, measureSpeed, type NetworkRunner } from "../../fidelity/network.js";
 import { networkFile } from "../../formats/locate.js";
@@ -10,7 +11,8 @@ import { NETWORK_FILE } from "../../formats/onnx/folder.js";
 import { readNetwork } from "../../formats/onnx/import/network.js";
 import { fingerprint } from "../../model/fingerprint.js";
 import { sizeOf } from "../../model/model.js";
-import type { Network } from "../../model/network.js";
+import { type Network, wiringOf } from "../../model/network.js";
+import { skippedLayers } from "../../model/network-layers.js";
 import { networkChanges } from "../../report/network.js";
 import { percent } from "../../report/terminal.js";
 import { activationBytes } from "../../runtime/network-stream.js";
@@ -23,16 +25,21 @@ import { fileRunner, originalRunner } from "./runners.js";
 
 async function openTeacher(
   config: RunConfig,
-  { network, training, evaluation }: OpenedNetwork,
+  opened: OpenedNetwork,
   backend: Backend,
 ): Promise<Record<"start" | "original", Network>> {
+  const { network, training, evaluation } = opened;
   if (!config.teacher) return { start: network, original: network };
   const file = networkFile(config.teacher);
   if (!file)
     throw new InputError(
       `The teacher of an ONNX model must be an .onnx file, and ${config.teacher} is none. Give the original.`,
     );
-  const original = await readNetwork(file, backend, async () => (training?.pool ?? evaluation).source.shapes);
+  const original = await readNetwork(
+    file,
+    backend,
+    async () => (training?.pool ?? (opened.reports.evaluation.file ? evaluation : undefined))?.source.shapes,
+  );
   const namesOf = ({ inputs, graph }: Network): string =>
     `${[...inputs.keys()].sort()} → ${[...graph.outputs.keys()].sort()}`;
   if (namesOf(original) !== namesOf(network) || original.obstacle)
@@ -96,8 +103,16 @@ async function check(
   };
 }
 
+function skippedNotes(network: Network): string[] {
+  const skipped = skippedLayers(wiringOf(network));
+  if (skipped.length === 0) return [];
+  return [
+    `${formatList(skipped.map(({ layer }) => layer))} can be neither pruned nor quantized. For the first, ${skipped[0].reason}.`,
+  ];
+}
+
 /** Refuses a gate on the KL where no output has one. */
-export function requireClasses({ outputs }: Pick<OpenedNetwork, "outputs">, key: string): void {
+function requireClasses({ outputs }: Pick<OpenedNetwork, "outputs">, key: string): void {
   if (outputs.every(({ kind }) => kind === "values"))
     throw new ConfigError(
       `${key} needs an output that scores classes, and this model shows none. If it has one, set data.outputs=classes.`,
@@ -113,7 +128,7 @@ export async function networkWorkload(
 ): Promise<Workload> {
   if (config.adapter) throw new ConfigError("An adapter is for a language model. Leave adapter out.");
   const opened = await openNetwork(file, config.data, config.seed, config.fidelity !== null, backend);
-  const { outputs, training, evaluation, reports } = opened;
+  const { training, evaluation, reports } = opened;
   const { start, original } = await openTeacher(config, opened, backend);
   const paths = [...start.origin.files, ...original.origin.files];
   await guard(paths);
@@ -140,7 +155,7 @@ export async function networkWorkload(
       seqLen: 1,
       alignedWithTeacher: true,
       examples() {
-        if (training) return { ...training, outputs };
+        if (training) return training;
         throw new ConfigError(
           "These modes need examples of the model's input. Set data.calibration to a folder of images, a CIFAR .bin file, or an .npy or .npz file.",
         );
@@ -151,6 +166,7 @@ export async function networkWorkload(
       evaluation: config.fidelity && !start.obstacle ? reports.evaluation : null,
     },
     notes: [
+      ...(config.steps.length > 0 ? skippedNotes(start) : []),
       ...(config.fidelity && start.obstacle ? [`The export is not checked, as ${start.obstacle}.`] : []),
       ...(unscaled
         ? ["Pixels go in as 0 to 1. If the model was trained on other values, set data.mean and data.std."]

@@ -109,6 +109,22 @@ const STEPS: Record<string, Step> = {
   "channels last": (g, x, ones) =>
     g.op("Transpose", [g.dense(g.op("Transpose", [x], { perm: last(ones) }), 8, 8)], { perm: first(ones) }),
   reshape: (g, x) => g.op("Reshape", [g.relu(g.op("Reshape", [x, g.int([0, 8, -1])])), g.op("Shape", [x])]),
+  "chunk, with bounds from the shape"(g, x, ones) {
+    const all = g.op("Gather", [g.op("Shape", [x]), g.int([1])]);
+    const half = g.op("Div", [all, g.int([2])]);
+    const [a, b] = [
+      [g.int([0]), half],
+      [half, all],
+    ].map((bounds) => g.op("Slice", [x, ...bounds, g.int([1])]));
+    return g.op("Concat", [a, conv(g, b, ones, 4, 4)], { axis: 1 });
+  },
+  "heads that are sized by another value"(g, x, ones) {
+    const [batch, channels] = [0, 1].map((axis) => g.op("Gather", [g.op("Shape", [x]), g.int([axis])]));
+    const sizes = g.op("Concat", [batch, g.int([2]), g.op("Div", [channels, g.int([2])]), g.int([-1])], { axis: 0 });
+    const mixed = g.op("Softmax", [g.op("Reshape", [conv(g, x, ones), sizes])], { axis: 2 });
+    const scaled = g.op("Mul", [mixed, g.op("Cast", [channels], { to: 1 })]);
+    return conv(g, g.op("Reshape", [scaled, g.op("Shape", [x])]), ones);
+  },
   "pool and resize"(g, x, ones) {
     const pooled = g.op("MaxPool", [x], { kernel_shape: ones.with(0, 2), strides: ones.with(0, 2) });
     return g.op("Resize", [pooled, "", "", g.op("Shape", [x])]);
@@ -130,11 +146,19 @@ function chain(names: string[], rank: number, flattens: boolean) {
 }
 
 describe("pruned equals masked", () => {
-  it.each(Object.keys(STEPS))("through %s, with only the outputs frozen", async (name) => {
-    const { describe, x } = chain([name], 2, name.length % 2 === 0);
-    const space = await expectPrunedEqualsMasked(await open(describe), x, 1);
-    expect(space.dimensions.length).toBeGreaterThan(0);
-    expect(space.frozen.filter(({ reason }) => !/output|no smaller width|broadcast/.test(reason))).toEqual([]);
+  it.each(Object.keys(STEPS).filter((name) => !name.startsWith("heads")))(
+    "through %s, with only the outputs frozen",
+    async (name) => {
+      const { describe, x } = chain([name], 2, name.length % 2 === 0);
+      const space = await expectPrunedEqualsMasked(await open(describe), x, 1);
+      expect(space.dimensions.length).toBeGreaterThan(0);
+      expect(space.frozen.filter(({ reason }) => !/output|no smaller width|broadcast/.test(reason))).toEqual([]);
+    },
+  );
+
+  it("beside frozen heads that take their sizes from a pruned value", async () => {
+    const { describe, x } = chain(["heads that are sized by another value"], 2, false);
+    expect((await expectPrunedEqualsMasked(await open(describe), x, 1)).dimensions).toHaveLength(2);
   });
 
   it("over random graphs of one to three spatial axes", () =>

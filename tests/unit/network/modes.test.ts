@@ -300,6 +300,64 @@ it("quantizes an encoder's weights to MatMulNBits, closer by GPTQ than by roundi
   expect((await operatorsOf(gptq))?.filter((op) => op === "MatMulNBits")).toHaveLength(6);
 });
 
+describe("models of other forms", () => {
+  const MODES = {
+    modes: ["fastnas", "quantize", "distill"],
+    fastnas: { ...FASTNAS, constraints: { flops: "80%" } },
+    quantize: { scheme: "w8a8" },
+    distill: { training_tokens: 64, validation_samples: 8 },
+  };
+  const mlp = (g: Net, x: string, outputs: number) => g.dense(g.relu(g.dense(x, 4, 32)), 32, outputs);
+
+  it("whose first axis is no batch take one example at a time", async () => {
+    const describe = (g: Net) =>
+      g.output("y", g.op("Mul", [mlp(g, g.feed("x", [5, "batch", 4]), 3), g.feed("gain", [])]));
+    const report = await compress(
+      setUp(MODES, describe, { x: randomFloats([150, 5, 4]), gain: randomFloats([150], 1) }),
+    );
+    expect(report.network?.macs.before).toBe(5 * (4 * 32 + 32 * 3));
+    expect(errorOf(report)).toBeLessThan(0.15);
+  });
+
+  it("with one value near 0 for a result are still trained steadily", async () => {
+    const report = await compress(
+      setUp(MODES, (g) => g.output("y", mlp(g, g.feed("x", [1, 4]), 1)), {
+        x: randomFloats([200, 4]),
+        y: randomFloats([200]),
+      }),
+    );
+    expect(Math.max(...detailsOf(report, 2).curve.map(({ training }) => training))).toBeLessThan(0.1);
+    expect(report.fidelity?.onnx.accuracy).toBeUndefined();
+  });
+
+  it("that pick their results go by the scores that they pick from", async () => {
+    const describe = (g: Net) => {
+      const scores = g.op("Reshape", [mlp(g, g.feed("x", ["n", 4]), 16), g.int([-1])]);
+      g.output("found", g.op("Compress", [scores, g.op("Greater", [scores, g.float(0)])]));
+    };
+    const report = await compress(setUp(MODES, describe, { x: randomFloats([200, 4]) }));
+    expect(detailsOf(report, 2).before).toBeLessThan(0.05);
+    expect(report.fidelity?.onnx.outputs?.[0].other_shape).toBe(1);
+  });
+
+  it("with a shared weight say that it is left alone", async () => {
+    const describe = (g: Net) => {
+      const weight = g.random([4, 4]);
+      g.output(
+        "y",
+        mlp(g, g.op("MatMul", [g.op("MatMul", [g.feed("x", ["n", 4]), weight], {}, "once"), weight], {}, "twice"), 2),
+      );
+    };
+    const { notes } = await compress(setUp({ quantize: MODES.quantize }, describe, { x: randomFloats([100, 4]) }));
+    expect(notes[0]).toMatch(/once, twice can be neither pruned nor quantized.*shares/);
+  });
+
+  it("in float16 are checked on images", async () => {
+    const describe = (g: Net) => g.output("y", g.op("Cast", [g.feed("image", ["n", 3, 8, 8], "float16")], { to: 1 }));
+    expect(await errorAfter({ modes: [] }, describe)).toBe(0);
+  });
+});
+
 it("reports the accuracy on labels, and gates on the KL", async () => {
   const constant = (g: Net) =>
     g.output(

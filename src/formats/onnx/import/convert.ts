@@ -142,7 +142,7 @@ async function isWeight(
   if (dtype !== "float32" || readers.length === 0 || shape.length === 0 || elementCount(shape) === 0) return false;
   if (readers.some(({ op }) => LAYERS.test(op))) return true;
   const isBias = readers.some(({ op, inputs }) => op === "Add" && inputs.some((name) => products.has(name)));
-  if (!readers.every(({ op }) => ARITHMETIC.test(op)) || (elementCount(shape) === 1 && !isBias)) return false;
+  if (!readers.every(({ op }) => ARITHMETIC.test(op)) || (`${shape}` === "1" && !isBias)) return false;
   return firstNonFinite((await read()) as Floats) < 0;
 }
 

@@ -2,7 +2,7 @@
 import type { Backend } from "../../../backends/backend.js";
 import { messageOf } from "../../../core/errors.js";
 import type { ValueType } from "../../../graph/graph.js";
-import type { Network, Wiring } from "../../../model/network.js";
+import { isBatched, type Network, type Wiring } from "../../../model/network.js";
 import { readFloats } from "../../../model/weight.js";
 import { byteLength, fromBytes, type Shape, type Tensor } from "../../../tensor/tensor.js";
 
@@ -10,7 +10,7 @@ import { byteLength, fromBytes, type Shape, type Tensor } from "../../../tensor/
 export type SampleShapes = ReadonlyMap<string, Shape>;
 
 /** Stands in for a free size when there is no data. */
-export const FREE_SIZE = 64;
+const FREE_SIZE = 64;
 
 /** Two, so that a batch is never taken for an axis that broadcasts. */
 const TRIAL_BATCH = 2;
@@ -19,14 +19,16 @@ const TRIAL_BATCH = 2;
 const NOT_TENSORS = /Sequence|Optional|ZipMap|DictVectorizer|^(Loop|If|Identity)$/;
 
 /** The batch size that the inputs insist on, if they do. */
-export function fixedBatchOf(inputs: Network["inputs"]): number | undefined {
-  const sizes = [...inputs.values()].flatMap(({ shape }) => shape?.slice(0, 1) ?? []);
-  return sizes.every((size) => typeof size === "number") ? Number(sizes[0] ?? 1) : undefined;
+function fixedBatchOf(inputs: Network["inputs"]): number | undefined {
+  const [first = 1] = [...inputs.values()].map(({ shape }) => shape?.[0] ?? "?");
+  return !isBatched(inputs) ? 1 : typeof first === "number" ? first : undefined;
 }
 
-export function filledShape({ shape = [] }: ValueType, batch: number, sample?: Shape): Shape {
-  if (sample) return [typeof shape[0] === "number" ? shape[0] : batch, ...sample];
-  return shape.map((size, axis) => (typeof size === "number" ? size : axis === 0 ? batch : FREE_SIZE));
+/** With no `batch`, the sample is the whole tensor. */
+function filledShape({ shape = [] }: ValueType, batch?: number, sample?: Shape): Shape {
+  if (sample) return batch ? [batch, ...sample] : sample;
+  const isBatch = (name: string, axis: number): boolean => axis === 0 || (!batch && /^(b|n)$|batch/i.test(name));
+  return shape.map((size, axis) => (typeof size === "number" ? size : isBatch(size, axis) ? (batch ?? 1) : FREE_SIZE));
 }
 
 export async function runTrial(
@@ -41,7 +43,7 @@ export async function runTrial(
   for (const [name, type] of inputs) {
     const { dtype } = type;
     if (!dtype) return { graph, trial, obstacle: `its input ${name} is not a tensor of numbers that mtcli can make` };
-    const shape = filledShape(type, trial.batch, samples?.get(name));
+    const shape = filledShape(type, isBatched(inputs) ? trial.batch : undefined, samples?.get(name));
     feeds[name] = fromBytes(dtype, shape, new Uint8Array(byteLength({ dtype, shape })));
   }
   for (const [name, weight] of Object.entries(weights)) feeds[name] = await readFloats(weight);
@@ -53,9 +55,16 @@ export async function runTrial(
   try {
     const values = Object.entries({ ...feeds, ...(await backend.run({ ...graph, outputs }, feeds)) });
     for (const [name, { dtype }] of values) if (dtype === "float32" && outputs.has(name)) trial.floats.add(name);
+    const integers = values.flatMap(([name, { dtype, data }]) =>
+      dtype === "int64" && data.length === 1 ? [[name, Number(data[0])] as const] : [],
+    );
     const odd = [...graph.outputs].find(([, { dtype }]) => !dtype)?.[0];
     return {
-      graph: { ...graph, shapes: new Map(values.map(([name, { shape }]) => [name, shape])) },
+      graph: {
+        ...graph,
+        shapes: new Map(values.map(([name, { shape }]) => [name, shape])),
+        integers: new Map(integers),
+      },
       trial,
       obstacle: odd && `its output ${odd} is not a tensor of numbers that mtcli can compare`,
     };
@@ -64,7 +73,7 @@ export async function runTrial(
     return {
       graph,
       trial,
-      obstacle: `a trial run on ${given} failed (${messageOf(error).trim().replace(/\s+/g, " ")})`,
+      obstacle: `a trial run on ${given} failed (${messageOf(error).trim().replace(/\s+/g, " ")})${samples ? "; if that size is the cause, data.image_size sets another" : ""}`,
     };
   }
 }
