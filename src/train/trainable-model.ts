@@ -3,6 +3,7 @@ import type { Batch } from "../data/batches.js";
 import { gradientOf } from "../graph/autodiff.js";
 import type { GraphBuilder } from "../graph/builder.js";
 import { EMBEDDING_WEIGHT, HEAD_WEIGHT, isTied, type LanguageModel } from "../model/language-model.js";
+import { isSparse } from "../model/model.js";
 import type { Part } from "../model/part.js";
 import { type HeadSpec, HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../model/sub-block.js";
 import type { Held } from "../runtime/activations.js";
@@ -54,7 +55,7 @@ export class TrainableModel {
     private readonly table?: Table,
   ) {}
 
-  /** `learns` is asked with each weight's name in a checkpoint. A tied table goes by the embedding's. */
+  /** `learns` is asked with each weight's name in a checkpoint. A tied table goes by the embedding's. A quantized one stays. */
   static async open(
     engine: Engine,
     model: LanguageModel,
@@ -64,16 +65,23 @@ export class TrainableModel {
     const blocks = new Map<number, Unit>();
     for (const [index, { prefix, parts }] of model.blocks.entries()) {
       if (parts.length > 0)
-        blocks.set(index, await Unit.open(engine, parts, { learns: (name, part) => learns(prefix + name, part) }));
+        blocks.set(
+          index,
+          await Unit.open(engine, parts, {
+            learns: (name, part) => learns(prefix + name, part),
+            keepsZeros: isSparse(model),
+          }),
+        );
     }
     const tied = isTied(model);
+    // Rows are looked up in the table's values, which a quantized one does not hold while it is trained.
+    const learnsTable = model.embedding.encoding.kind === "float" && learns(EMBEDDING_WEIGHT);
     const head = await Unit.open(engine, [model.head], {
-      learns: (name) => learns(tied && name === HEAD_WEIGHT ? EMBEDDING_WEIGHT : name),
+      learns: (name) => (tied && name === HEAD_WEIGHT ? learnsTable : learns(name)),
       loss: (g, value) => objective.loss(g, value(OUTPUT)),
     });
     let table: Table | undefined;
-    if (learns(EMBEDDING_WEIGHT))
-      table = tied ? { bank: head.bank, name: HEAD_WEIGHT } : await openTable(engine, model);
+    if (learnsTable) table = tied ? { bank: head.bank, name: HEAD_WEIGHT } : await openTable(engine, model);
     return new TrainableModel(engine, model, objective, blocks, head, table);
   }
 

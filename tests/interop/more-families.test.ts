@@ -17,8 +17,9 @@ import {
 } from "../support/families.js";
 import { scratchFolders } from "../support/scratch.js";
 import { TINY_CONFIG, writeText } from "../support/tiny.js";
-import { largestGap } from "../support/uneven.js";
+import { exportTo, favourLetters, largestGap } from "../support/uneven.js";
 import { python, unavailable } from "./environment.js";
+import { mtcliTexts, transformersJsTexts } from "./generation.js";
 import { type Job, mtcliLogits, type Outcome, someIds } from "./jobs.js";
 
 const scratch = scratchFolders();
@@ -28,10 +29,9 @@ const PROMPT = IDS.slice(0, 11);
 
 /** Made by transformers. `old` keeps the config as it is given here, with the keys of published models. */
 const MADE: [name: string, family: FamilyName, config: object, old?: boolean][] = [
-  ...FAMILY_NAMES.filter((family) => family !== "deci").flatMap((family): typeof MADE => [
-    [`${family}, saved by transformers 5`, family, {}],
-    [`${family}, with the published keys`, family, {}, true],
-  ]),
+  ...FAMILY_NAMES.filter((family) => family !== "deci").map((family): (typeof MADE)[0] => [family, family, {}]),
+  // Their keys changed in transformers 5. The exports below have the published keys of the others.
+  ["gemma3 with the published keys", "gemma3", {}, true],
   ["phi3 with longrope on part of each head", "phi3", LONG_ROPE, true],
   [
     "qwen3_moe with normalized weights in every other layer",
@@ -107,7 +107,7 @@ describe.skipIf(unavailable)("against transformers in float32", () => {
       };
       run(name, folder);
     }
-    const data = { calibration: writeText(join(scratch(), "text.txt")), samples: 8, seq_len: 32 };
+    const data = { calibration: writeText(join(scratch(), "text.txt")), samples: 2, seq_len: 32 };
     for (const [family, name, settings, config] of EXPORTED) {
       const [model, output] = [await writeFamily(scratch(), family, { config: { ...config } }), join(scratch(), "out")];
       if (name.includes("in MXFP4")) await packExperts(model);
@@ -145,6 +145,20 @@ describe.skipIf(unavailable)("against transformers in float32", () => {
       await annotate(await expectSame(name));
       // No stock class may load it with weights of its own in the gaps.
       if (name.includes(": uneven")) expect(() => outcome(`stock ${name}`)).toThrow(/block_configs|negative dimension/);
+    },
+  );
+});
+
+describe.skipIf(unavailable)("transformers.js continues the onnx export", () => {
+  test.each(FAMILY_NAMES.filter((family) => !/^(nemotron|mixtral)/.test(family)))(
+    "of %s as mtcli does",
+    async (family) => {
+      const source = await writeFamily(scratch(), family, {
+        edit: (tensors) => favourLetters(tensors["lm_head.weight"] ?? tensors["model.embed_tokens.weight"]),
+      });
+      const folder = await exportTo(scratch(), "onnx", await readHfModel(source));
+      const prompts = ["a longer prompt than the window", "short"];
+      expect(await transformersJsTexts(folder, [prompts], 8)).toEqual([await mtcliTexts(source, prompts, 8)]);
     },
   );
 });

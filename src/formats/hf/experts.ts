@@ -25,11 +25,14 @@ export function checkExperts(model: LanguageModel): string[] {
   const isQuantized = all.some(({ weight }) => weight.encoding.kind !== "float");
   if (routed.length === 0 || !isQuantized || storageOf(model.origin).stackedExperts) return [];
   const { encoding } = routed[0].weight;
-  if (new Set(routed.map(formatOf)).size === 1 && encoding.kind === "int" && encoding.symmetric) return [];
-  return [
-    "transformers 5.17 loads a quantized model's experts only if those of all layers are in one symmetric integer " +
-      "format, so it would get this hf export wrong. mtcli runs it, and the layout is the one that vLLM reads.",
-  ];
+  const uniform = new Set(routed.map(formatOf)).size === 1;
+  if (uniform && encoding.kind === "int" && encoding.symmetric && !encoding.inputs) return [];
+  const fault =
+    uniform && encoding.kind === "fp8"
+      ? "widens FP8 experts to bfloat16 and does not round their inputs, so its logits will differ a little from mtcli's"
+      : "loads a quantized model's experts only if all are in one symmetric weight-only integer scheme, such as " +
+        "w4a16, or in FP8. Do not load this one with it: it fails, or fills the experts wrongly";
+  return [`The hf export is laid out for servers. transformers 5.17 ${fault}.`];
 }
 
 /** transformers unpacks every expert by the first group that names layers, so theirs goes first. */

@@ -16,3 +16,9 @@ export function requireOnnxFamily({ blocks, origin }: LanguageModel): void {
     );
   }
 }
+
+export function familyNotes({ origin }: LanguageModel): string[] {
+  return origin.family === "mixtral"
+    ? ["transformers.js 4.3 has no class for mixtral, so run the onnx export with ONNX Runtime itself."]
+    : [];
+}

@@ -86,7 +86,7 @@ function wishes(
   }
   const absent = value.findIndex((size, layer) => size && current[layer] === 0);
   if (absent >= 0)
-    throw new ConfigError(`prune.${key} gives layer ${absent} a size, but it has no such sub-block. Give it 0.`);
+    throw new ConfigError(`prune.${key} gives layer ${absent} a size, but it has no such sub-block. Give it null.`);
   return value.map((size) => size ?? undefined);
 }
 
@@ -229,7 +229,13 @@ export function resolveTargets(
     attention: subBlocks("attention_layers", "heads"),
     ffn: subBlocks("ffn_layers", "ffn"),
   };
-  if (keep.attention && keep.ffn) {
+  const hybrid = current.some(({ mamba }) => mamba);
+  if (hybrid && depth && (keep.attention || keep.ffn)) {
+    throw new ConfigError(
+      "Each layer of this model is one sub-block, so prune.attention_layers and ffn_layers set its depth. Leave prune.depth out.",
+    );
+  }
+  if (!hybrid && keep.attention && keep.ffn) {
     const [least, most] = [Math.max(keep.attention, keep.ffn), Math.min(left, keep.attention + keep.ffn)];
     if (depth && depth > most) {
       throw new ConfigError(

@@ -33,6 +33,10 @@ def run(folder: str, ids: list[int], trust: bool = False, prompt: list[int] | No
     model, info = AutoModelForCausalLM.from_pretrained(
         folder, dtype=torch.float32, trust_remote_code=trust, output_loading_info=True
     )
+    # MXFP4 experts are unpacked to bfloat16, which holds them exactly but would round their inputs.
+    for parameter in model.parameters():
+        if parameter.dtype == torch.bfloat16:
+            parameter.data = parameter.data.float()
     return {
         "class": type(model).__name__,
         "problems": [f"{kind}: {item}" for kind, items in info.items() for item in items],

@@ -167,12 +167,21 @@ describe("prune", () => {
     ["mixtral", { prune: { ffn_size: 32, importance: "independent" } }, /cannot narrow experts with prune\.importance/],
     ["mixtral", { prune: { experts: [2, 3, 4] }, stock_architecture: true }, /cannot pad the 2 experts of layer 0/],
     ["mixtral", { modes: ["quantize"], quantize: { ignore: ["lm_head", "experts.1.down_proj"] } }, /need one format/],
+    ["nemotron_h", { prune: { depth: 4, ffn_layers: 1 } }, /Leave prune\.depth out/],
     ["gpt_oss", { modes: ["quantize"] }, /add experts to quantize\.ignore/],
   ])("refuses %s with %j before any work", async (name, settings, message) => {
     const config = { model: await writeFamily(scratch(), name), output: scratch(), modes: ["prune"], ...settings };
     const running = compress(config as CompressConfig, { onPlan: () => expect.unreachable("The run was planned.") });
     expect((await failureOf(running)).message).toMatch(message);
   });
+});
+
+it("distills around a quantized embedding, which stays as it is", async () => {
+  const model = await writeFamily(scratch(), "gemma3", ONE_LAYER);
+  const quantize = { embedding: true, algorithm: "rtn" };
+  const rounded = await valuesOf((await run(model, { modes: ["quantize"], quantize })).hf);
+  const trained = await run(model, { modes: ["quantize", "distill"], quantize, distill: { training_tokens: 1024 } });
+  expect((await valuesOf(trained.hf))["model.embed_tokens.weight"]).toEqual(rounded["model.embed_tokens.weight"]);
 });
 
 it("searches the counts of experts, and trains through Mamba and the routing", async () => {
