@@ -31,7 +31,7 @@ export function smoothOutputs(network: Network): string[] {
   return [...new Set([...graph.outputs.keys(), ...found])].filter((name) => found.includes(name));
 }
 
-/** A matrix with no softmax could as well be an embedding, so it takes labels, its name or the user to say otherwise. */
+/** @internal A matrix with no softmax could as well be an embedding, so it takes labels, its name or the user to say otherwise. */
 export function outputKinds(
   { graph, trial }: Network,
   names: readonly string[],

@@ -64,7 +64,7 @@ export interface Network {
   readonly lineage?: Readonly<Record<string, Kept>>;
 }
 
-/** Whether all inputs have the examples on their first axis. If not, one example is a whole tensor for each input. */
+/** @internal Whether all inputs have the examples on their first axis. If not, one example is a whole tensor for each input. */
 export function isBatched(inputs: Network["inputs"]): boolean {
   const shapes = [...inputs.values()].map(({ shape = ["?"] }) => shape);
   const firsts = new Set(shapes.map(([first]) => (typeof first === "string" ? "free" : first)));
@@ -117,6 +117,7 @@ export function rewired(base: Omit<Network, "blocks" | "graph">, wiring: Wiring)
   return { ...base, graph, blocks };
 }
 
+/** @internal */
 export function wiringOf({ graph, blocks }: Network): Wiring {
   return { graph, weights: Object.assign({}, ...blocks.map(({ parts }) => parts[0].weights)) };
 }

@@ -53,6 +53,10 @@ export interface ModePlan<M extends Model = Model> {
   readonly calibrates?: boolean;
   /** The most that `apply` will hold at once. */
   readonly memoryBytes?: number;
+  /** @internal Of weights that it saves, where the planned model does not show them as changed. */
+  readonly savedBytes?: number;
+  /** @internal On disk while it works: checkpoints, and what passes the memory budget. */
+  readonly workBytes?: number;
 }
 
 export interface ModeContext<M extends Model = Model> extends Monitor, PlanContext<M> {

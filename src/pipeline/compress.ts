@@ -19,6 +19,7 @@ import { type Plan, REPORT_VERSION, type RunReport } from "../report/types.js";
 import { ActivationStore } from "../runtime/activations.js";
 import { defaultMemoryBudget } from "../runtime/open-runner.js";
 import { applyModes } from "./apply-modes.js";
+import { requireRoom } from "./disk.js";
 import { writeExports } from "./export.js";
 import { FidelityGateError, gateOf } from "./gate.js";
 import { languageWorkload } from "./language/workload.js";
@@ -102,7 +103,7 @@ async function isOwnConfigFile(config: RunConfig, file: string | undefined): Pro
   );
 }
 
-/** Makes every check that comes before the work, and writes nothing. */
+/** @internal Makes every check that comes before the work, and writes nothing. */
 export async function prepareRun(
   config: RunConfig,
   configFile: string | undefined,
@@ -122,10 +123,11 @@ export async function prepareRun(
     : languageWorkload(config, backend, memoryBudget, guard, monitor));
   const setup = { config, workload, memoryBudget };
   const plan = planRun(setup, backend.name);
+  await requireRoom(config.output, plan.disk_bytes);
   return { setup, plan, keepsConfig };
 }
 
-/** @param host the folder of a sweep, which then holds the run's stages */
+/** @internal `host` is the folder of a sweep, which then holds the run's stages. */
 export async function runConfig(config: RunConfig, options: CompressOptions, host?: RunFolder): Promise<RunReport> {
   const start = performance.now();
   const warnings: string[] = [];

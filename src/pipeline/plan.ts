@@ -1,7 +1,8 @@
 import { join } from "node:path";
 import { exportOptions } from "../config/schema.js";
 import { EXPORTERS } from "../formats/exporters.js";
-import { type Model, sizeOf } from "../model/model.js";
+import { type Model, sizeOf, weightsOf } from "../model/model.js";
+import { weightBytes } from "../model/weight.js";
 import type { ModePlan } from "../modes/mode.js";
 import { checkOrder } from "../modes/registry.js";
 import type { ModelSummary, Plan } from "../report/types.js";
@@ -14,6 +15,11 @@ function summarizeModel(path: string, model: Model): ModelSummary {
   return { path, family: model.origin.family, layers: model.blocks.length, ...sizeOf(model) };
 }
 
+function changedBytes(before: Model, after: Model): number {
+  const kept = new Set(weightsOf(before).values());
+  return [...weightsOf(after).values()].reduce((sum, weight) => sum + (kept.has(weight) ? 0 : weightBytes(weight)), 0);
+}
+
 /** Takes the model's shapes through every mode and export, so that whatever cannot work is refused before any work. */
 export function planRun(setup: Setup, device: string): Plan {
   const { config, workload } = setup;
@@ -22,10 +28,11 @@ export function planRun(setup: Setup, device: string): Plan {
     start.history.map(({ mode }) => mode),
     config.steps.map(({ mode }) => mode.name),
   );
-  let model = start;
+  let [model, saved] = [start, 0];
   const steps = config.steps.map(({ mode, config: settings }, index): ModePlan => {
     const unplanned = { model: { ...model }, summary: "applied as registered" };
-    const step = mode.plan?.(model, settings, planContext(setup, index)) ?? unplanned;
+    const step: ModePlan = mode.plan?.(model, settings, planContext(setup, index)) ?? unplanned;
+    saved += step.savedBytes ?? changedBytes(model, step.model);
     model = step.model;
     return step;
   });
@@ -39,6 +46,12 @@ export function planRun(setup: Setup, device: string): Plan {
   }));
   const needs = [...steps.map(({ memoryBytes = 0 }) => memoryBytes), ...workload.memory(calibrates, files)];
 
+  const spilled = (bytes: number): number => Math.max(0, bytes - setup.memoryBudget);
+  // Two streams are saved after each block, and those of the block before are removed only then.
+  const streams = 4 * workload.streamBytes + spilled(6 * workload.streamBytes);
+  const work = steps.map(({ workBytes, calibrates: streamed }) => workBytes ?? (streamed ? streams : 0));
+  const exported = files.reduce((sum, { weight_bytes }) => sum + weight_bytes, 0);
+
   return {
     model: summarizeModel(config.model, start),
     modes: steps.map(({ summary }, index) => ({ mode: config.steps[index].mode.name, summary })),
@@ -47,6 +60,7 @@ export function planRun(setup: Setup, device: string): Plan {
     exports: files,
     device,
     memory_bytes: Math.round(PROCESS_BYTES + Math.max(0, ...needs)),
+    disk_bytes: Math.round(saved + Math.max(exported, ...work)),
     notes: [
       ...workload.notes,
       ...config.unusedSections.map((name) => `The ${name} section is not used, as modes does not list it.`),

@@ -18,6 +18,8 @@ export interface Workload {
   /** With no evaluation, there is no check. */
   readonly data: { calibration: TextReport; evaluation: TextReport | null };
   readonly notes: readonly string[];
+  /** Of one model's state over the calibration samples. */
+  readonly streamBytes: number;
   /** What each step holds that is not a mode. */
   memory(calibrates: boolean, exports: Plan["exports"]): number[];
   /** As token ids. */

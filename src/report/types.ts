@@ -28,6 +28,8 @@ export interface Plan {
   device: string;
   /** The expected peak of the whole process. */
   memory_bytes: number;
+  /** And of the output folder. */
+  disk_bytes: number;
   notes: string[];
 }
 

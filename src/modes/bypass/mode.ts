@@ -1,10 +1,11 @@
 import { InputError } from "../../core/errors.js";
 import { fingerprint } from "../../model/fingerprint.js";
 import type { LanguageModel } from "../../model/language-model.js";
-import { isSparse } from "../../model/model.js";
+import { isSparse, sizeOf } from "../../model/model.js";
 import type { SubBlock } from "../../model/sub-block.js";
+import { weightBytes } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
-import { trainingMemory } from "../../runtime/memory.js";
+import { partBytes, trainingMemory } from "../../runtime/memory.js";
 import { Stream } from "../../runtime/stream.js";
 import { takeColumns } from "../../tensor/layout.js";
 import type { Floats } from "../../tensor/tensor.js";
@@ -67,6 +68,12 @@ export const bypass: Mode<BypassConfig, undefined, LanguageModel> = {
       notes,
       calibrates: true,
       memoryBytes: widest,
+      savedBytes: sizeOf(model).weight_bytes - weightBytes(model.embedding),
+      // Two sets of saved streams, and checkpoints of one block: its best weights, and two with both moments.
+      workBytes:
+        2 * streams +
+        Math.max(0, streams - memoryBudget) +
+        7 * Math.max(...model.blocks.map(({ parts }) => parts.reduce((sum, part) => sum + partBytes(part), 0))),
     };
   },
 

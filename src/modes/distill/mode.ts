@@ -33,7 +33,18 @@ export const distill: Mode<DistillConfig, undefined, LanguageModel> = {
     const logits = 10 * 4 * vocabSize * Math.min(chunkRows(vocabSize), batchSize * seqLen);
     const cached = Math.min(memoryBudget / 2, 4 * sizeOf(teacher).parameters);
     const memoryBytes = held + cached + logits + Math.max(...units.map(({ working }) => working));
-    return { model, summary: `${summary}, on the teacher's logits`, notes, calibrates: true, memoryBytes };
+    const { parameters, weight_bytes: savedBytes } = sizeOf(model);
+    // The best weights, and two checkpoints with both moments.
+    const workBytes = 28 * parameters + Math.max(0, 16 * parameters - memoryBudget);
+    return {
+      model,
+      summary: `${summary}, on the teacher's logits`,
+      notes,
+      calibrates: true,
+      memoryBytes,
+      savedBytes,
+      workBytes,
+    };
   },
 
   async apply(model, config, context) {

@@ -49,6 +49,7 @@ export async function languageWorkload(
     },
     data: { calibration: calibration.report, evaluation: config.fidelity && evaluation.report },
     notes: [],
+    streamBytes: 4 * calibration.report.tokens * original.head.spec.hiddenSize,
 
     memory(calibrates, exports) {
       const writing =

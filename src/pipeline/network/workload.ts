@@ -172,6 +172,7 @@ export async function networkWorkload(
         ? ["Pixels go in as 0 to 1. If the model was trained on other values, set data.mean and data.std."]
         : []),
     ],
+    streamBytes: reports.calibration.samples * activationBytes(original).largest,
     memory: () => [16 * sizeOf(original).parameters + 2 * activationBytes(original).all],
     calibration: noText,
     training: noText,

@@ -26,8 +26,9 @@ def predictor(path: str) -> Predictor:
     if path.endswith(".onnx"):
         session = InferenceSession(path)
         return lambda ids: torch.from_numpy(decoder_logits(session, torch.tensor(ids).numpy()))[:-1].log_softmax(1)
+    source = {"gguf_file": Path(path).name} if path.endswith(".gguf") else {}
     model, report = transformers.AutoModelForCausalLM.from_pretrained(
-        path, dtype=torch.float32, trust_remote_code=True, output_loading_info=True
+        Path(path).parent if source else path, **source, dtype=torch.float32, trust_remote_code=True, output_loading_info=True
     )
     if any(report.values()):
         sys.exit(f"transformers did not load {path} cleanly ({report}). Export it again.")
