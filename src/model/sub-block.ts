@@ -50,13 +50,27 @@ function head(g: SubBlockBuilder, { vocabSize }: HeadSpec): void {
   g.output(OUTPUT, logits, { dtype: "float32", shape: ["tokens", vocabSize] });
 }
 
-function describe(g: SubBlockBuilder, spec: SubBlockSpec): void {
+type Structure = Pick<SubBlock, "graph" | "sites" | "ports"> & { shapes: ReadonlyMap<string, Shape> };
+
+function structureOf(spec: SubBlockSpec): Structure {
+  const g = new SubBlockBuilder(spec);
   if (spec.kind === "attention") attention(g, spec);
   else if (spec.kind === "ffn") ffn(g, spec);
   else if (spec.kind === "moe") moe(g, spec);
   else if (spec.kind === "mamba") mamba(g, spec);
   else if (spec.kind === "linear") linear(g, spec);
   else head(g, spec);
+  return { graph: g.build(), sites: g.sites, ports: g.ports(), shapes: g.shapes };
+}
+
+let lastExperts: { key: string; structure: Structure } | undefined;
+
+/** A mixture of experts has thousands of nodes, and is mostly like the one before it. */
+function sharedStructureOf(spec: SubBlockSpec): Structure {
+  if (spec.kind !== "moe") return structureOf(spec);
+  const key = JSON.stringify(spec);
+  if (lastExperts?.key !== key) lastExperts = { key, structure: structureOf(spec) };
+  return lastExperts.structure;
 }
 
 /** Builds the sub-block that `spec` describes, asking `weightFor` for each of its weights. */
@@ -64,8 +78,7 @@ export function makeSubBlock<Spec extends SubBlockSpec>(
   spec: Spec,
   weightFor: (name: string, shape: Shape) => Weight,
 ): SubBlock<Spec> {
-  const g = new SubBlockBuilder(spec);
-  describe(g, spec);
-  const weights = Object.fromEntries([...g.shapes].map(([name, shape]) => [name, weightFor(name, shape)]));
-  return withRoundings({ spec, graph: g.build(), sites: g.sites, ports: g.ports(), weights }, weightFor);
+  const { shapes, ...structure } = sharedStructureOf(spec);
+  const weights = Object.fromEntries([...shapes].map(([name, shape]) => [name, weightFor(name, shape)]));
+  return withRoundings({ spec, ...structure, weights }, weightFor);
 }
