@@ -302,6 +302,16 @@ describe("the split modes", () => {
     expect((await split({}, { dialect: "sglang" }, { byText: true })).report.overall.kl.mean).toBe(0);
   });
 
+  test("collect-quant replays a file of Model Optimizer's, which has only texts", async () => {
+    const { baseJsonl, quantJsonl, replay, report } = await split({}, { noise: 0.3 }, { byText: true });
+    writeLines(
+      readLines(baseJsonl).map(({ token_ids, top_k, format_version, ...theirs }) => theirs),
+      baseJsonl,
+    );
+    await checkTopK({ ...replay, topK: 5, outputCollect: quantJsonl });
+    expect(await reportOf({ mode: "compare", baseJsonl, quantJsonl })).toEqual(report);
+  });
+
   const record = (prompt_idx: number, p: number, tokens = ["a", "b"]) => ({
     prompt_idx,
     prompt_token_count: 2,

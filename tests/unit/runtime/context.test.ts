@@ -7,6 +7,7 @@ import { distributionOf, draw, topIndices } from "../../../src/runtime/sampling.
 import { Random } from "../../../src/tensor/random.js";
 import { floats } from "../../../src/tensor/tensor.js";
 import { sharedEngine } from "../../support/engine.js";
+import { writeFamily } from "../../support/families.js";
 import { maxDifference, range } from "../../support/numbers.js";
 import { MICRO } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
@@ -42,7 +43,8 @@ async function started(text: string): Promise<Context> {
 test.each([
   ["hf", folder],
   ["onnx", exports.onnx.path],
-])("forks and truncated contexts of an %s model give the logits of a fresh pass", async (_, path) => {
+  ["Mamba", await writeFamily(scratch(), "nemotron_h")],
+])("forks and truncated contexts (%s) give the logits of a fresh pass", async (_, path) => {
   const loaded = await load(path);
   const expectFresh = async (context: Context): Promise<void> => {
     const fresh = (await loaded.logits(context.tokens)).data.subarray(-259);
