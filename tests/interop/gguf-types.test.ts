@@ -65,6 +65,10 @@ describe("llama.cpp runs each type as mtcli does", () => {
     expect(await check({ ...run, quantize: { scheme: "q5_k_m", algorithm: "rtn" } }, bound)).toContain("q5_1");
   });
 
+  test("mxfp4a16", async () => {
+    expect(await check({ ...(await prepareRun(scratch())), quantize: { scheme: "mxfp4a16" } })).toContain("mxfp4");
+  });
+
   test("w4a16 of a float16 model", async () => {
     const run = await prepareRun(scratch(), { config: { ...config, dtype: "float16" } });
     expect(await check({ ...run, quantize: { scheme: "w4a16" } })).toEqual(["float16", "q4_0"]);

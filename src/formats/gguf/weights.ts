@@ -1,7 +1,6 @@
 /** Between a weight and the bytes of its rows in a GGUF file. No code or scale is chosen anew either way. */
-import { RunError, UnsupportedError } from "../../core/errors.js";
+import { RunError } from "../../core/errors.js";
 import {
-  describeEncoding,
   type Encoding,
   floatSource,
   piecesOf,
@@ -17,6 +16,7 @@ import { BLOCK_TYPES, type BlockTypeName } from "../../tensor/ggml/types.js";
 import { E2M1 } from "../../tensor/levels.js";
 import { type QuantizedTensor, unpackRows, withCodes } from "../../tensor/quantized.js";
 import { floats, fromBytes, isFloatDType, type RowRange, type Shape } from "../../tensor/tensor.js";
+import { cannotHold } from "../pairs.js";
 import type { TensorType } from "./container.js";
 
 const BLOCK_SIZE = 32;
@@ -25,7 +25,7 @@ const MXFP4 = { kind: "mxfp4", bits: 4, groupSize: BLOCK_SIZE, scaleDType: "floa
 
 /** A longer group is a run of blocks with one scale. float16 has the digits of a bfloat16 scale, but not of a float32. */
 function typeOf({ encoding, shape }: Weight): TensorType | undefined {
-  if (encoding.inputs || encoding.cache) return undefined;
+  if (encoding.inputs || encoding.cache || encoding.half) return undefined;
   if (encoding.kind === "float") return encoding.dtype;
   if ("type" in encoding) return encoding.type;
   if (encoding.kind === "mxfp4") return "mxfp4";
@@ -36,14 +36,11 @@ function typeOf({ encoding, shape }: Weight): TensorType | undefined {
 export function typeOfWeight(name: string, weight: Weight): TensorType {
   const type = typeOf(weight);
   if (type) return type;
-  const { encoding } = weight;
-  const cache = encoding.cache ? `, with its KV cache in ${encoding.cache}` : "";
-  const scales = encoding.kind === "int" ? `, with ${encoding.scaleDType} scales` : "";
-  throw new UnsupportedError(
-    `The gguf export cannot hold ${name} (${describeEncoding(encoding)}${scales}${cache}), and rounding it again would ` +
-      "lose quality. For gguf, quantize the original with quantize.scheme=q4_0, iq4_nl, q4_k_m, q8_0 or another of " +
-      "llama.cpp's types. For this scheme, use export=[hf].",
-  );
+  const error = cannotHold("gguf", name, weight.encoding);
+  if (weight.encoding.kind === "int") {
+    error.message += " gguf also holds symmetric w4a16 and w8a16 of a 16-bit model, in groups of a multiple of 32.";
+  }
+  throw error;
 }
 
 /** A small weight in float32, with a function applied to each value. */

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { UnsupportedError } from "../../core/errors.js";
 import { writeBytes } from "../../core/files.js";
 import { formatCount } from "../../core/units.js";
-import type { LanguageModel, Origin } from "../../model/language-model.js";
+import { type LanguageModel, linearSets, type Origin } from "../../model/language-model.js";
 import { sizeOf } from "../../model/model.js";
 import { bytesOf, elementCount, isFloatDType } from "../../tensor/tensor.js";
 import type { Exporter, ExportOptions, ExportPlan } from "../exporter.js";
@@ -81,6 +81,8 @@ function layOut(
   given: LanguageModel,
   options: ExportOptions,
 ): { entries: Buffer[]; tensors: TensorToWrite[]; plan: ExportPlan } {
+  // First, as a scheme that rounds activations also adds scales, for which no architecture has a place.
+  for (const { name, weight } of linearSets(given).flat()) typeOfWeight(name, weight);
   const { architecture, model, keys, tensors: vectors, slots, layout, notes } = arrangeForGguf(given, options);
   const tensors = [...Object.entries(vectors).map(vectorTensor), ...slots.map(slotTensor)];
   const tokenizer = tokenizerOf(model);

@@ -15,7 +15,7 @@ import { type GgmlFormat, ggmlFormat } from "../../../src/tensor/ggml/codec.js";
 import { dequantize } from "../../../src/tensor/quantized.js";
 import type { Floats } from "../../../src/tensor/tensor.js";
 import { modelOf } from "../../support/gguf.js";
-import { failureOf, logitsOf, prepareRun } from "../../support/runs.js";
+import { failureOf, logitsOf, prepareRun, watchRun } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
 import { randomFloats } from "../../support/tiny.js";
 import { largestGap } from "../../support/uneven.js";
@@ -141,6 +141,15 @@ describe("runs", () => {
     expect((await readGgufModel(join(again, "gguf", "model.gguf"))).history).toHaveLength(1);
   });
 
+  test("f16 narrows the matrices of a float32 model, with no calibration", async () => {
+    const config = await prepareRun(scratch());
+    const { tasks } = await watchRun({ ...config, data: {}, quantize: { scheme: "f16" }, export: ["gguf"] });
+    const { tensorInfos } = await gguf(join(config.output, "gguf", "model.gguf"), { allowLocalFile: true });
+    for (const { shape, dtype } of tensorInfos)
+      expect(GGMLQuantizationType[dtype]).toBe(shape.length > 1 ? "F16" : "F32");
+    expect(tasks.join()).not.toMatch(/calibration/i);
+  });
+
   test.each([
     { scheme: "w4a16", group_size: 64 },
     { scheme: "w8a16", group_size: "channel" },
@@ -150,12 +159,16 @@ describe("runs", () => {
     expect(await logitsOf(join(config.output, "gguf"))).toEqual(await logitsOf(join(config.output, "hf")));
   });
 
-  test.each([[{ scheme: "w4a16" }, "gguf", /float32 scales.*quantize.scheme=q4_0.*export=\[hf\]/]] as const)(
-    "%o is refused for %s, with the pairs that work",
-    async (quantize, format, message) => {
-      const error = await failureOf(compress({ ...(await prepareRun(scratch())), quantize, export: [format] }));
-      expect(error).toBeInstanceOf(UnsupportedError);
-      expect(error.message).toMatch(message);
-    },
-  );
+  test.each([
+    [{ scheme: "w4a16" }, "gguf", /hf holds.*gguf holds.*16-bit model/],
+    [{ scheme: "fp8" }, "gguf", /gguf export cannot hold/],
+    [{ scheme: "mxfp4" }, "gguf", /mxfp4 inputs/],
+    [{ scheme: "q8_0", kv_cache: "fp8" }, "gguf", /KV cache/],
+    [{ scheme: "q4_0" }, "hf", /gguf holds/],
+    [{ scheme: "q4_1" }, "onnx", /gguf holds/],
+  ] as const)("%o is refused for %s, with the pairs that work", async (quantize, format, message) => {
+    const error = await failureOf(compress({ ...(await prepareRun(scratch())), quantize, export: [format] }));
+    expect(error).toBeInstanceOf(UnsupportedError);
+    expect(error.message).toMatch(message);
+  });
 });
