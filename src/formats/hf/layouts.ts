@@ -130,7 +130,7 @@ function plainIntegers(format: IntFormat, shape: Shape): Layout {
       write: ({ zeroPoints }) => shifted(zeroPoints as Uint8Array, -middle),
     };
   return {
-    name: "int-quantized",
+    name: format.inputs ? "int-quantized" : "naive-quantized",
     tensors,
     read: async (files, range) => ({
       codes: packRows(shifted(await readBytes(files[""], range), middle), [range[1] - range[0], shape[1]], bits),

@@ -52,8 +52,7 @@ function fusedPack(name: string, members: readonly string[], shapes: readonly Sh
       })),
     join: (weights) => ({
       shape,
-      // The keys' layer also gives the type of the KV cache.
-      encoding: (weights.find(({ encoding }) => encoding.cache) ?? weights[0]).encoding,
+      encoding: weights[0].encoding,
       async read([start, end] = [0, shape[0]]) {
         const pieces: Stored[] = [];
         for (const [i, weight] of weights.entries()) {

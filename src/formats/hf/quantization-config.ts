@@ -1,4 +1,5 @@
 /** The `quantization_config` of compressed-tensors, which transformers and vLLM read. */
+import { UnsupportedError } from "../../core/errors.js";
 import type { JsonObject } from "../../core/json.js";
 import type { ConfigReader } from "../../model/families/config-reader.js";
 import { EMBEDDING_WEIGHT, type LanguageModel, type LinearLayer, linearSets } from "../../model/language-model.js";
@@ -97,7 +98,14 @@ export function writeQuantizationConfig(model: LanguageModel): JsonObject | unde
     const format = layer.weight.encoding;
     if (format.kind === "float") continue;
     if (!hasLayout(format) || format.half) throw cannotHold("hf", layer.name, format);
-    const key = `${layer.name === EMBEDDING} ${describeEncoding(format)}`;
+    // transformers fails to load an embedding that has no tensor named `weight`, so that one is never packed.
+    const isTable = layer.weight === model.embedding;
+    if (isTable && format.kind !== "int" && format.kind !== "fp8") {
+      throw new UnsupportedError(
+        `The hf export cannot hold the embedding as ${describeEncoding(format)}. Set quantize.embedding to w8a16 or fp8_dynamic.`,
+      );
+    }
+    const key = `${isTable} ${describeEncoding(format)}`;
     const group = groups.get(key) ?? { format, members: [] };
     group.members.push(layer);
     groups.set(key, group);
@@ -107,15 +115,16 @@ export function writeQuantizationConfig(model: LanguageModel): JsonObject | unde
 
   const isUniform = groups.size === (model.embedding.encoding.kind === "float" ? 1 : 2);
   const entries = [...groups.values()].map(({ format, members }) => {
-    const names = members.map(({ name }) => name);
+    const names = members.map(({ name }) => (name === EMBEDDING ? "Embedding" : name));
+    const isTable = members[0].weight === model.embedding;
     // vLLM's head is not of the class Linear, so it is found only by its name.
     const everyLinear = names.includes("lm_head") ? ["Linear", "lm_head"] : ["Linear"];
     return {
-      targets: names[0] === EMBEDDING ? ["Embedding"] : isUniform ? everyLinear : names,
+      targets: isUniform && !isTable ? everyLinear : names,
       weights: weightArguments(format),
       input_activations: format.inputs ? inputArguments(format.inputs) : null,
       output_activations: null,
-      format: layoutOf(format, members[0].weight.shape).name,
+      format: layoutOf(format, members[0].weight.shape, isTable ? false : undefined).name,
     };
   });
   const formats = [...new Set(entries.map(({ format }) => format))];

@@ -56,7 +56,9 @@ export async function readFormats({
   if (hasMxfp4Experts(config)) return () => undefined;
   const formatOf = (await readModelOptConfig(origin.folder)) ?? readQuantizationConfig(config);
   return (name, shape) =>
-    shape.length === 2 && !ROUTER_WEIGHT.test(name) ? formatOf(name.replace(/\.weight$/, "")) : undefined;
+    shape.length === 2 && name.endsWith(".weight") && !ROUTER_WEIGHT.test(name)
+      ? formatOf(name.replace(/\.weight$/, ""))
+      : undefined;
 }
 
 /** The model that a config describes, with no values. */
@@ -100,12 +102,15 @@ export async function readHfModel(folder: string): Promise<LanguageModel> {
     (name) => tensors.has(name) || tensors.has(`${name}_packed`),
   );
   // A tied table may be saved under either name, or under both. Where the two differ, transformers unties them too.
-  // It cannot tie a quantized one, so that is saved twice.
-  const mayBeTied = configuredTied || Boolean(formatOf(EMBEDDING_WEIGHT, tableShape));
   const tied =
-    hasEmbedding && hasHead
-      ? mayBeTied && (await sameValues(open(EMBEDDING_WEIGHT, tableShape), open(HEAD_WEIGHT, tableShape)))
-      : configuredTied;
+    configuredTied &&
+    !(
+      hasEmbedding &&
+      hasHead &&
+      !(await sameValues(open(EMBEDDING_WEIGHT, tableShape), open(HEAD_WEIGHT, tableShape)))
+    );
+  // A tied head repeats the scales of a quantized table.
+  if (tied) for (const suffix of ["_scale", "_zero_point"]) unused.delete(HEAD_WEIGHT + suffix);
   const weightFor = (name: string, shape: Shape): Weight =>
     openMxfp4Experts(described.config, name, shape, take) ??
     open(name === EMBEDDING_WEIGHT && tied && hasHead && !hasEmbedding ? HEAD_WEIGHT : name, shape);

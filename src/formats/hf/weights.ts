@@ -14,10 +14,10 @@ import type { FileTensor } from "../safetensors.js";
 import { type Header, layoutOf } from "./layouts.js";
 import { type ConfiguredFormat, encodingOf } from "./quantization-config.js";
 
-export function weightToTensors(name: string, weight: Weight): [string, TensorSource][] {
+export function weightToTensors(name: string, weight: Weight, packed?: boolean): [string, TensorSource][] {
   const { encoding, shape } = weight;
   if (encoding.kind === "float") return [[name, floatSource(weight, encoding.dtype)]];
-  return Object.entries(layoutOf(encoding, shape).tensors).map(([suffix, { write, ...header }]) => [
+  return Object.entries(layoutOf(encoding, shape, packed).tensors).map(([suffix, { write, ...header }]) => [
     name + suffix,
     derivedSource(weight, header, write),
   ]);

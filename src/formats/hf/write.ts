@@ -2,9 +2,10 @@ import { readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { UnsupportedError } from "../../core/errors.js";
 import { formatJson, type JsonObject } from "../../core/json.js";
+import { formatList } from "../../core/units.js";
 import { LOADER_FILE, loaderKeys } from "../../model/families/loader-keys.js";
-import { HEAD_WEIGHT, isTied, type LanguageModel, linearSets } from "../../model/language-model.js";
-import { weightsOf, withWeights } from "../../model/model.js";
+import { EMBEDDING_WEIGHT, HEAD_WEIGHT, isTied, type LanguageModel, linearSets } from "../../model/language-model.js";
+import { weightsOf } from "../../model/model.js";
 import { describeEncoding, type Weight } from "../../model/weight.js";
 import type { TensorSource } from "../../tensor/tensor.js";
 import { counted, type Exporter, sizeOfTensors } from "../exporter.js";
@@ -28,7 +29,7 @@ export interface Dialect {
   /** As `export` takes it. */
   name: string;
   /** @param name in the file */
-  tensors(name: string, weight: Weight): [string, TensorSource][];
+  tensors(name: string, weight: Weight, isEmbedding: boolean): [string, TensorSource][];
   /** The `quantization_config`. Refuses what the dialect cannot hold. */
   config(model: LanguageModel): JsonObject | undefined;
   /** Gets the model as it was given. */
@@ -37,14 +38,13 @@ export interface Dialect {
 }
 
 function tensorGroups(model: LanguageModel, { tensors }: Dialect): [string, TensorSource][][] {
-  return [...weightsOf(asStored(model))].map(([name, weight]) => tensors(fileName(model.origin, name), weight));
-}
-
-const hasQuantizedTie = (model: LanguageModel): boolean => isTied(model) && model.embedding.encoding.kind !== "float";
-
-/** transformers ties a `weight` alone, with none of its scales, so a quantized table is written under both names. */
-function untied(model: LanguageModel): LanguageModel {
-  return hasQuantizedTie(model) ? withWeights(model, new Map([[HEAD_WEIGHT, { ...model.embedding }]])) : model;
+  const groups = [...weightsOf(asStored(model))].map(([name, weight]) =>
+    tensors(fileName(model.origin, name), weight, name === EMBEDDING_WEIGHT),
+  );
+  // transformers ties the `weight` alone, so a tied head has its own copy of any scales.
+  if (isTied(model))
+    groups[0].push(...tensors(HEAD_WEIGHT, model.embedding, true).filter(([name]) => name !== HEAD_WEIGHT));
+  return groups;
 }
 
 /** vLLM runs q, k and v as one product, and gate and up as another, so each set needs one format. */
@@ -70,11 +70,11 @@ export function checkpointExporter(dialect: Dialect): Exporter<LanguageModel> {
       const { model, layout } = arrange(given, options);
       const expertNotes = checkExperts(model);
       checkFusedSets(model, dialect.name);
-      dialect.config(asStored(untied(model)));
+      dialect.config(asStored(model));
       const advice = keepsOwnCode(model) ? OWN_CODE_ADVICE : LOADER_ADVICE;
       return {
         layout,
-        ...sizeOfTensors(tensorGroups(untied(model), dialect).flat()),
+        ...sizeOfTensors(tensorGroups(model, dialect).flat()),
         notes: [
           ...layoutNotes(dialect.name, given, { model, layout }, advice),
           ...dialect.notes(model),
@@ -84,8 +84,7 @@ export function checkpointExporter(dialect: Dialect): Exporter<LanguageModel> {
     },
 
     async write(given, folder, advance, options = {}) {
-      const { model: arranged, layout } = arrange(given, options);
-      const model = untied(arranged);
+      const { model, layout } = arrange(given, options);
       const groups = tensorGroups(model, dialect).map((group) =>
         group.map(([name, source]): [string, TensorSource] => [name, counted(source, advance)]),
       );
@@ -108,25 +107,19 @@ export function checkpointExporter(dialect: Dialect): Exporter<LanguageModel> {
 }
 
 function sizeNotes(model: LanguageModel): string[] {
-  const notes: string[] = [];
-  if (hasQuantizedTie(model))
-    notes.push(
-      "The hf export holds the quantized embedding twice, as transformers cannot tie it to the head. onnx and gguf hold it once.",
-    );
-  if (
-    [...weightsOf(model).values()].some(
-      ({ encoding }) => encoding.kind === "int" && encoding.inputs && encoding.bits < 8,
-    )
-  )
-    notes.push(
-      "The hf export has a byte for each 4-bit weight that meets 8-bit inputs, as compressed-tensors lays those out.",
-    );
-  return notes;
+  const unpacked = [...weightsOf(model)].flatMap(([name, { encoding }]) =>
+    encoding.kind === "int" && encoding.bits < 8 && (encoding.inputs || name === EMBEDDING_WEIGHT) ? [name] : [],
+  );
+  if (unpacked.length === 0) return [];
+  return [
+    `The hf export has a whole byte for each weight of ${formatList(unpacked)}, as their runtimes take no packed ones.`,
+  ];
 }
 
 export const hfExporter = checkpointExporter({
   name: "hf",
-  tensors: (name, weight) => mxfp4ExpertTensors(name, weight) ?? weightToTensors(name, weight),
+  tensors: (name, weight, isEmbedding) =>
+    mxfp4ExpertTensors(name, weight) ?? weightToTensors(name, weight, isEmbedding ? false : undefined),
   config: (model) => mxfp4ExpertsConfig(model) ?? expertsFirst(writeQuantizationConfig(model)),
   notes: sizeNotes,
 });

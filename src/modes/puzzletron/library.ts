@@ -15,6 +15,7 @@ import { surgeon } from "../prune/surgeon.js";
 import { refitPostNorm, writerStatistics } from "../prune/writer.js";
 import { methodOf, quantizeSchema } from "../quantize/config.js";
 import { encodeLayers, prepareSolver, type Solver } from "../quantize/layer.js";
+import { withCalibratedScales } from "../quantize/scales.js";
 import { gatherStatistics, refit, type Side, type SiteStatistics, selectInputs } from "../refit.js";
 import { FLOAT_PRECISION, type Precision } from "./config.js";
 import { type Size, type Slot, sizeOfPart } from "./space.js";
@@ -72,7 +73,7 @@ export async function* buildVariants(backend: Backend, slot: Slot, teacher: Side
       for (const [i, weight] of (await encodeLayers(backend, given, method, solvers[site])).entries())
         weights[`${names[i]}.weight`] = weight;
     }
-    yield { ...part, weights };
+    yield await withCalibratedScales(backend, { ...part, weights }, teacher);
   }
 }
 

@@ -9,7 +9,6 @@ import { withWeights } from "../../model/model.js";
 import { CACHE_LAYER } from "../../model/roundings.js";
 import { makeSubBlock, type SubBlock } from "../../model/sub-block.js";
 import { type Encoding, floatDTypeOf, placeholder, type Weight } from "../../model/weight.js";
-import type { IntFormat } from "../../tensor/quantized.js";
 import type { WidthRule } from "../width-rule.js";
 import type { QuantizeConfig } from "./config.js";
 import { SCHEMES } from "./schemes/index.js";
@@ -264,9 +263,4 @@ export function withFormats(model: LanguageModel, formats: Formats): LanguageMod
       : part;
   };
   return { ...changed, blocks: changed.blocks.map((block) => ({ ...block, parts: block.parts.map(rebuilt) })) };
-}
-
-/** For the integer schemes alone. */
-export function assignFormats(model: LanguageModel, config: QuantizeConfig): { formats: Record<string, IntFormat> } {
-  return { formats: assignEncodings(model, config).formats as Record<string, IntFormat> };
 }

@@ -1,0 +1,229 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, test } from "vitest";
+import { readHfModel } from "../../../src/formats/hf/read.js";
+import { openShards } from "../../../src/formats/hf/shards.js";
+import { type CompressConfig, compress, InputError, restore, weightsOf } from "../../../src/index.js";
+import { isTied } from "../../../src/model/language-model.js";
+import { sizeOf } from "../../../src/model/model.js";
+import { describeEncoding, readQuantized } from "../../../src/model/weight.js";
+import { fitGrid, roundToNearest } from "../../../src/modes/quantize/grid.js";
+import { dequantize } from "../../../src/tensor/quantized.js";
+import type { Floats } from "../../../src/tensor/tensor.js";
+import { maxDifference } from "../../support/numbers.js";
+import { digestsOf, failureOf, logitsOf, prepareRun, readJson, valuesOf, watchRun } from "../../support/runs.js";
+import { scratchFolders } from "../../support/scratch.js";
+import { randomFloats } from "../../support/tiny.js";
+
+const scratch = scratchFolders();
+const LAYER = "model.layers.0.";
+const UP = `${LAYER}mlp.up_proj.weight`;
+const TIED = { tie_word_embeddings: true };
+
+type Model = NonNullable<Parameters<typeof prepareRun>[1]>;
+
+async function run(quantize: object, model: Model = {}, more: Partial<CompressConfig> = {}) {
+  const config = {
+    ...(await prepareRun(scratch(), { ...model, config: { num_hidden_layers: 1, ...model.config } })),
+    quantize,
+    ...more,
+  };
+  const { report, notes } = await watchRun(config);
+  return { config, report, notes, hf: join(config.output, "hf") };
+}
+
+const scalar = async (folder: string, name: string): Promise<number> =>
+  Number((await (await openShards(folder)).get(name)?.read())?.data[0]);
+
+const squaredGap = (a: Float32Array, b: Float32Array): number =>
+  a.reduce((sum, value, i) => sum + (value - b[i]) ** 2, 0);
+
+describe.each(["w2a16", "w3a16", "w4a8", "w8a8", "fp8", "fp8_dynamic", "fp8_block", "nvfp4", "mxfp4"])(
+  "%s",
+  (scheme) => {
+    test("zeros come back as zeros, under scales that are finite and not 0", async () => {
+      const edit = (tensors: Record<string, Floats>): void => {
+        tensors[UP].data.fill(0, 0, 32).fill(1e-30, 32, 64);
+        tensors[`${LAYER}self_attn.o_proj.weight`].data.fill(0);
+      };
+      const { config, hf } = await run({ scheme }, { edit });
+      const values = await valuesOf(hf);
+      expect(values[UP].data.subarray(0, 32).every((value) => value === 0)).toBe(true);
+      expect(Math.max(...values[UP].data.subarray(32, 64).map(Math.abs))).toBeLessThan(1e-20);
+      for (const weight of weightsOf(await readHfModel(hf)).values()) {
+        if (weight.encoding.kind === "float") continue;
+        expect((await readQuantized(weight)).scales.every((scale) => scale !== 0 && Number.isFinite(scale))).toBe(true);
+      }
+      expect((await logitsOf(hf)).every(Number.isFinite)).toBe(true);
+      expect(sizeOf(await restore(config.model, hf)).parameters).toBe(
+        sizeOf(await readHfModel(config.model)).parameters,
+      );
+    });
+  },
+);
+
+test.each(["nvfp4a16", "mxfp4a16", "fp8_dynamic"])(
+  "%s: GPTQ is closer than rounding to nearest on its own text",
+  async (scheme) => {
+    const gaps: number[] = [];
+    const ids = Array.from("the text has small letters", (letter) => 3 + letter.charCodeAt(0));
+    for (const algorithm of ["gptq", "rtn"]) {
+      const { config, hf } = await run({ scheme, algorithm });
+      gaps.push(squaredGap(await logitsOf(hf, ids), await logitsOf(config.model, ids)));
+    }
+    expect(gaps[0]).toBeLessThan(gaps[1]);
+  },
+);
+
+test.each([true, false])(
+  "NVFP4 groups with peaks of 100 and 1e-7 have stored scales above 0 (search: %s)",
+  (search) => {
+    const weights = randomFloats([2, 16]);
+    weights.data.set(weights.data.map((value, i) => (i === 0 ? 100 : i < 16 ? value : value * 1e-7)));
+    const grid = fitGrid(weights, { kind: "nvfp4", bits: 4, groupSize: 16, scaleDType: "float32" }, { search });
+    const tensor = roundToNearest(weights, grid);
+    expect(tensor.scales[1] / Number(tensor.tensorScale)).toBeCloseTo(2 ** -9, 8);
+    expect(maxDifference(dequantize(tensor).data.subarray(16), weights.data.subarray(16))).toBeLessThan(1e-6);
+  },
+);
+
+describe.each([
+  ["nvfp4", "weight_global_scale", "input_global_scale"],
+  ["fp8", "weight_scale", "input_scale"],
+])("%s with k_proj ten times larger than q_proj", (scheme, weightScale, inputScale) => {
+  test("fused layers share their scales, and both layouts hold one model", async () => {
+    const edit = ({ [`${LAYER}self_attn.k_proj.weight`]: keys }: Record<string, Floats>) =>
+      keys.data.set(keys.data.map((value) => 10 * value));
+    const { hf, config } = await run({ scheme, kv_cache: "fp8" }, { edit }, { export: ["hf", "modelopt"] });
+    const modelopt = join(config.output, "modelopt");
+    for (const set of [
+      ["self_attn.q", "self_attn.k", "self_attn.v"],
+      ["mlp.gate", "mlp.up"],
+    ]) {
+      for (const scale of [weightScale, inputScale]) {
+        const values = await Promise.all(set.map((layer) => scalar(hf, `${LAYER}${layer}_proj.${scale}`)));
+        expect(values).toEqual(set.map(() => values[0]));
+        const theirs = await scalar(
+          modelopt,
+          `${LAYER}${set[0]}_proj.${scale.replace("weight_global_scale", "weight_scale_2").replace("global_", "")}`,
+        );
+        expect(scheme === "nvfp4" ? theirs * values[0] : theirs / values[0]).toBeCloseTo(1, 6);
+      }
+    }
+    expect(maxDifference(await logitsOf(modelopt), await logitsOf(hf))).toBeLessThan(1e-4);
+  });
+});
+
+test.each([{ algorithm: "awq" }, { scheme: "fp8_dynamic", algorithm: "smoothquant", overrides: { mlp: "nvfp4a16" } }])(
+  "the modelopt export of %j reads back as the hf export does",
+  async (quantize) => {
+    const { hf, config } = await run(quantize, {}, { export: ["hf", "modelopt"] });
+    expect(await valuesOf(join(config.output, "modelopt"))).toEqual(await valuesOf(hf));
+  },
+);
+
+test("the fidelity check sees the rounding of inputs and of the cache", async () => {
+  const kl = async (quantize: object): Promise<number> => {
+    const { report } = await run({ algorithm: "rtn", ...quantize }, {}, { fidelity: { max_new_tokens: 4 } });
+    return Number(report.fidelity?.hf.overall.kl.mean);
+  };
+  expect(await kl({ scheme: "nvfp4" })).toBeGreaterThan(1.2 * (await kl({ scheme: "nvfp4a16" })));
+  expect(await kl({ scheme: "w8a16", kv_cache: "fp8" })).toBeGreaterThan(1.5 * (await kl({ scheme: "w8a16" })));
+});
+
+describe("a tied table", () => {
+  test.each([
+    [{}, true, "float32", "float32"],
+    [{ embedding: true }, true, "int4 g32", "int4 g32"],
+    [{ head: "w8a16" }, true, "int8 g32", "int8 g32"],
+    [{ embedding: true, head: false }, false, "int4 g32", "float32"],
+    [{ embedding: false, head: true }, false, "float32", "int4 g32"],
+    [{ embedding: "w8a16", head: true }, false, "int8 g32", "int4 g32"],
+  ])("with %j", async (quantize, tied, ...encodings) => {
+    const { hf, config } = await run(quantize, { config: TIED }, { export: ["hf", "onnx"] });
+    const model = await readHfModel(hf);
+    expect([isTied(model), readJson(hf, "config.json").tie_word_embeddings]).toEqual([tied, tied]);
+    expect(
+      [model.embedding, model.head.weights["lm_head.weight"]].map(({ encoding }) => describeEncoding(encoding)),
+    ).toEqual(encodings);
+    expect(sizeOf(model).parameters - sizeOf(await readHfModel(config.model)).parameters).toBe(tied ? 0 : 259 * 32);
+    expect(sizeOf(await restore(config.model, hf))).toEqual(sizeOf(model));
+    expect(maxDifference(await logitsOf(join(config.output, "onnx")), await logitsOf(hf))).toBeLessThan(1e-4);
+  });
+});
+
+test("a run that is stopped after a block goes on to the same bytes", async () => {
+  const quantize = { scheme: "nvfp4", kv_cache: "int8", embedding: "w4a16" };
+  const { config, hf } = await run(quantize, { config: { ...TIED, num_hidden_layers: 2 } });
+  const [again, stop] = [{ ...config, output: join(scratch(), "out") }, new AbortController()];
+  const onProgress = (event: { type: string; task?: string; done?: number }): void => {
+    if (event.task === "Quantizing" && event.done === 1) stop.abort();
+  };
+  await failureOf(compress(again, { signal: stop.signal, onProgress }));
+  expect((await watchRun(again)).notes.join()).toContain("resuming after block 1");
+  expect(digestsOf(join(again.output, "hf"))["model.safetensors"]).toBe(digestsOf(hf)["model.safetensors"]);
+});
+
+describe("float16 arithmetic", () => {
+  const withChannel = (value: number): Model => ({
+    edit: ({ "model.embed_tokens.weight": { data } }) => data.set(data.map((old, i) => (i % 32 === 3 ? value : old))),
+  });
+
+  test("a residual channel near 800 does not overflow the norms", async () => {
+    const { config, report } = await run({ scheme: "q4f16" }, withChannel(800), { export: ["onnx"] });
+    const [found, expected] = [await logitsOf(join(config.output, "onnx")), await logitsOf(config.model)];
+    expect(maxDifference(found, expected)).toBeLessThan(0.02);
+    expect(JSON.stringify(report)).not.toContain("65,504");
+  });
+
+  test("calibration that passes 65,504 is warned of", async () => {
+    const { report } = await run({ scheme: "q4f16" }, withChannel(1e5), { export: ["onnx"] });
+    expect(report.warnings.join()).toMatch(/Activations reach 1\d\d,\d{3} at model\.layers\.0\..*65,504/);
+  });
+});
+
+describe("the zeros of a sparse model", () => {
+  const training = { training_tokens: 512 };
+  const zerosOf = async (folder: string): Promise<number[]> =>
+    [...(await valuesOf(folder))[UP].data.entries()].flatMap(([i, value]) => (value === 0 ? i : []));
+
+  test.each([
+    [["quantize", "bypass"], { quantize: { symmetric: false }, bypass: training }],
+    [["quantize", "bypass"], { quantize: { scheme: "nvfp4" }, bypass: training }],
+    [["distill"], { distill: training }],
+  ])("last through %j with %j", async (modes, settings) => {
+    const base = await prepareRun(scratch(), { config: { num_hidden_layers: 1 } });
+    const folders: string[] = [];
+    for (const rest of [{ modes: ["sparsify"] }, { modes: ["sparsify", ...modes], ...settings }])
+      folders.push((await compress({ ...base, ...rest, output: scratch() })).exports.hf.path);
+    const before = await zerosOf(folders[0]);
+    expect(before).toHaveLength((64 * 32) / 2);
+    expect(await zerosOf(folders[1])).toEqual(expect.arrayContaining(before));
+  });
+});
+
+test.each([
+  [{ scheme: "nvfp4" }, "onnx", /onnx export cannot hold .* as nvfp4 \+ nvfp4 inputs.*hf holds .*nvfp4/],
+  [{ scheme: "w3a16" }, "onnx", /cannot hold .* as int3/],
+  [{ kv_cache: "fp8" }, "onnx", /with an fp8 KV cache/],
+  [{ scheme: "q4_1" }, "onnx", /gguf holds/],
+  [{ scheme: "q4_0" }, "hf", /gguf holds/],
+  [{ scheme: "q4f16" }, "hf", /float16 arithmetic.*onnx holds .*q4f16/],
+  [{ scheme: "w8a8" }, "modelopt", /modelopt holds fp8/],
+  [{ symmetric: false }, "modelopt", /asymmetric/],
+  [{ scheme: "w8a8" }, "gguf", /gguf/],
+  [{ scheme: "fp8", overrides: { k_proj: "fp8_dynamic" } }, "modelopt", /servers fuse/],
+  [{ embedding: "nvfp4a16" }, "hf", /embedding as nvfp4/],
+  [{ head: true, ignore: ["lm_head"] }, "hf", /quantize.head is set, but quantize.ignore covers it/],
+])("%j for %s is refused before any work", async (quantize, format, message) => {
+  const config = { ...(await prepareRun(scratch())), quantize, export: [format as "hf"] };
+  const error = await failureOf(compress(config));
+  expect(error).toBeInstanceOf(InputError);
+  expect(error.message).toMatch(message);
+  expect(existsSync(config.output)).toBe(false);
+});
+
+test("a width that the scheme's groups do not divide is refused, with those that would do", async () => {
+  const error = await failureOf(run({ scheme: "mxfp4" }, { config: { intermediate_size: 200 } }));
+  expect(error.message).toMatch(/multiple of 32.*200 inputs of model.layers.0.mlp.down_proj \(192 or 224 would do\)/);
+});
