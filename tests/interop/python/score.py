@@ -15,6 +15,7 @@ import transformers
 from onnxruntime import InferenceSession
 from torch.nn.functional import kl_div, nll_loss
 
+from float32 import in_float32
 from onnx_decoder import decoder_logits
 from text_windows import text_windows
 
@@ -32,6 +33,7 @@ def predictor(path: str) -> Predictor:
     )
     if any(report.values()):
         sys.exit(f"transformers did not load {path} cleanly ({report}). Export it again.")
+    model = in_float32(model)
     return lambda ids: model(torch.tensor([ids]), use_cache=False).logits[0, :-1].log_softmax(1)
 
 

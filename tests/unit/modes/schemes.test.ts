@@ -11,13 +11,14 @@ import { fitGrid, roundToNearest } from "../../../src/modes/quantize/grid.js";
 import { dequantize } from "../../../src/tensor/quantized.js";
 import type { Floats } from "../../../src/tensor/tensor.js";
 import { maxDifference } from "../../support/numbers.js";
-import { digestsOf, failureOf, logitsOf, prepareRun, readJson, valuesOf, watchRun } from "../../support/runs.js";
+import { digestsOf, failureOf, logitsOf, MICRO, prepareRun, readJson, valuesOf, watchRun } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
-import { randomFloats } from "../../support/tiny.js";
+import { randomFloats, writeTinyModel } from "../../support/tiny.js";
 
 const scratch = scratchFolders();
 const LAYER = "model.layers.0.";
 const UP = `${LAYER}mlp.up_proj.weight`;
+const LETTERS = Array.from("the text has small letters", (letter) => 3 + letter.charCodeAt(0));
 const TIED = { tie_word_embeddings: true };
 
 type Model = NonNullable<Parameters<typeof prepareRun>[1]>;
@@ -63,13 +64,12 @@ describe.each(["w2a16", "w3a16", "w4a8", "w8a8", "fp8", "fp8_dynamic", "fp8_bloc
 );
 
 test.each(["nvfp4a16", "mxfp4a16", "fp8_dynamic"])(
-  "%s: GPTQ is closer than rounding to nearest on its own text",
+  "%s: GPTQ is closer than rounding to nearest",
   async (scheme) => {
     const gaps: number[] = [];
-    const ids = Array.from("the text has small letters", (letter) => 3 + letter.charCodeAt(0));
-    for (const algorithm of ["gptq", "rtn"]) {
+      for (const algorithm of ["gptq", "rtn"]) {
       const { config, hf } = await run({ scheme, algorithm });
-      gaps.push(squaredGap(await logitsOf(hf, ids), await logitsOf(config.model, ids)));
+      gaps.push(squaredGap(await logitsOf(hf, LETTERS), await logitsOf(config.model, LETTERS)));
     }
     expect(gaps[0]).toBeLessThan(gaps[1]);
   },
@@ -200,6 +200,38 @@ describe("the zeros of a sparse model", () => {
     expect(before).toHaveLength((64 * 32) / 2);
     expect(await zerosOf(folders[1])).toEqual(expect.arrayContaining(before));
   });
+});
+
+test("bypass trains through rounded weights and inputs, and leaves their formats", async () => {
+  const quantize = { scheme: "nvfp4", kv_cache: "fp8", algorithm: "rtn", overrides: { mlp: "w4a8" } };
+  const before = await run(quantize);
+  const after = await run(quantize, {}, { modes: ["quantize", "bypass"], bypass: { training_tokens: 8000 } });
+  const [original, ...found] = await Promise.all([before.config.model, before.hf, after.hf].map((path) => logitsOf(path, LETTERS)));
+  expect(squaredGap(found[1], original)).toBeLessThan(squaredGap(found[0], original));
+  const [a, b] = [before, after].map(({ hf }) => readJson(hf, "config.json").quantization_config);
+  expect(b).toEqual(a);
+});
+
+test("puzzletron mixes schemes that have calibrated scales", async () => {
+  const base = await prepareRun(scratch());
+  const puzzletron = { search: ["precision"], precisions: ["nvfp4", "fp8"], constraints: { memory: "55%" }, num_solutions: 1 };
+  const { exports } = await compress({ ...base, modes: ["puzzletron"], puzzletron } as CompressConfig);
+  const model = await restore(base.model, exports.hf.path);
+  expect([...weightsOf(model).keys()].filter((name) => /input_(global_)?scale/.test(name))).toHaveLength(14);
+  expect((await logitsOf(exports.hf.path)).every(Number.isFinite)).toBe(true);
+});
+
+test("an expert that no token reaches gets valid scales, and the report counts each one's tokens", async () => {
+  const config = { model_type: "mixtral", num_local_experts: 8, num_experts_per_tok: 1 };
+  const base = await prepareRun(scratch(), { config: { num_hidden_layers: 1 } });
+  const model = await writeTinyModel(scratch(), { config: { ...MICRO, num_hidden_layers: 1, ...config } });
+  const data = { ...base.data, samples: 1, seq_len: 6 };
+  const report = await compress({ ...base, model, data, quantize: { scheme: "fp8" } });
+  const counts: number[] = readJson(base.output, "report.json").modes[0].details.expert_tokens[`${LAYER}mlp.experts`];
+  expect([counts.length, counts.reduce((a, b) => a + b), Math.min(...counts)]).toEqual([8, 6, 0]);
+  expect(report.warnings.join()).toContain("No calibration token reached");
+  const scales = Object.entries(await valuesOf(report.exports.hf.path)).filter(([name]) => name.endsWith("input_scale"));
+  expect(scales.map(([, { data: [scale] }]) => scale > 0 && scale < 1)).toEqual(new Array(4 + 3 * 8).fill(true));
 });
 
 test.each([
