@@ -25,7 +25,17 @@ export function schemeCase({ scheme, algorithm, preset, recipes, groupSize = "au
     for (const [index, recipe] of recipes.entries()) {
       // The tokenizer is saved last.
       if (existsSync(join(peers[index], "tokenizer.json"))) continue;
-      const command = python("llm_compressor_recipe.py", model, text, peers[index], preset, recipe, Number(groupSize) || 0, samples, length);
+      const command = python(
+        "llm_compressor_recipe.py",
+        model,
+        text,
+        peers[index],
+        preset,
+        recipe,
+        Number(groupSize) || 0,
+        samples,
+        length,
+      );
       await measure(`llm-compressor, ${recipe}`, command);
     }
 
@@ -35,7 +45,10 @@ export function schemeCase({ scheme, algorithm, preset, recipes, groupSize = "au
     const best = Math.min(...scores.slice(2).map(({ kl }) => kl));
     return {
       title: `${basename(model)}: ${scheme}, ${samples} × ${length} tokens of WikiText-2`,
-      rows: [["", "KL", "perplexity"], ...scores.map(({ kl, perplexity }, i) => [names[i], kl.toFixed(4), perplexity.toFixed(2)])],
+      rows: [
+        ["", "KL", "perplexity"],
+        ...scores.map(({ kl, perplexity }, i) => [names[i], kl.toFixed(4), perplexity.toFixed(2)]),
+      ],
       failures: smoke || scores[1].kl <= best ? [] : [`mtcli's KL for ${scheme} is above llm-compressor's best`],
     };
   };

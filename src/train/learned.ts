@@ -119,7 +119,10 @@ function quantizedWeight(name: string, weight: Weight, format: Format, keepsZero
         // The slope is taken as 1 between any two levels: Adam's steps do not depend on it.
         const gaps = g.float(Array.from(levels.values, (value, code) => value - code));
         const indices = g.op("Cast", [g.op("Reshape", [level, g.int([-1])])], { to: ONNX_TYPES.int32 });
-        level = g.op("Add", [level, g.op("Reshape", [g.op("GatherElements", [gaps, indices], { axis: 0 }), g.int(perWeight)])]);
+        level = g.op("Add", [
+          level,
+          g.op("Reshape", [g.op("GatherElements", [gaps, indices], { axis: 0 }), g.int(perWeight)]),
+        ]);
       }
       let scale = input(scales, perGroup);
       if (nearestScale) scale = g.op("Mul", [scale, input(gains, perGroup)]);

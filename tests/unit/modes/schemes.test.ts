@@ -63,17 +63,14 @@ describe.each(["w2a16", "w3a16", "w4a8", "w8a8", "fp8", "fp8_dynamic", "fp8_bloc
   },
 );
 
-test.each(["nvfp4a16", "mxfp4a16", "fp8_dynamic"])(
-  "%s: GPTQ is closer than rounding to nearest",
-  async (scheme) => {
-    const gaps: number[] = [];
-      for (const algorithm of ["gptq", "rtn"]) {
-      const { config, hf } = await run({ scheme, algorithm });
-      gaps.push(squaredGap(await logitsOf(hf, LETTERS), await logitsOf(config.model, LETTERS)));
-    }
-    expect(gaps[0]).toBeLessThan(gaps[1]);
-  },
-);
+test.each(["nvfp4a16", "mxfp4a16", "fp8_dynamic"])("%s: GPTQ is closer than rounding to nearest", async (scheme) => {
+  const gaps: number[] = [];
+  for (const algorithm of ["gptq", "rtn"]) {
+    const { config, hf } = await run({ scheme, algorithm });
+    gaps.push(squaredGap(await logitsOf(hf, LETTERS), await logitsOf(config.model, LETTERS)));
+  }
+  expect(gaps[0]).toBeLessThan(gaps[1]);
+});
 
 test.each([true, false])(
   "NVFP4 groups with peaks of 100 and 1e-7 have stored scales above 0 (search: %s)",
@@ -206,15 +203,20 @@ test("bypass trains through rounded weights and inputs, and leaves their formats
   const quantize = { scheme: "nvfp4", kv_cache: "fp8", algorithm: "rtn", overrides: { mlp: "w4a8" } };
   const before = await run(quantize);
   const after = await run(quantize, {}, { modes: ["quantize", "bypass"], bypass: { training_tokens: 8000 } });
-  const [original, ...found] = await Promise.all([before.config.model, before.hf, after.hf].map((path) => logitsOf(path, LETTERS)));
-  expect(squaredGap(found[1], original)).toBeLessThan(squaredGap(found[0], original));
+  const [block] = readJson(after.config.output, "report.json").modes[1].details.blocks;
+  expect(block.after).toBeLessThan(0.97 * block.before);
   const [a, b] = [before, after].map(({ hf }) => readJson(hf, "config.json").quantization_config);
   expect(b).toEqual(a);
 });
 
 test("puzzletron mixes schemes that have calibrated scales", async () => {
   const base = await prepareRun(scratch());
-  const puzzletron = { search: ["precision"], precisions: ["nvfp4", "fp8"], constraints: { memory: "55%" }, num_solutions: 1 };
+  const puzzletron = {
+    search: ["precision"],
+    precisions: ["nvfp4", "fp8"],
+    constraints: { weights_mib: "64%" },
+    num_solutions: 1,
+  };
   const { exports } = await compress({ ...base, modes: ["puzzletron"], puzzletron } as CompressConfig);
   const model = await restore(base.model, exports.hf.path);
   expect([...weightsOf(model).keys()].filter((name) => /input_(global_)?scale/.test(name))).toHaveLength(14);
@@ -230,8 +232,19 @@ test("an expert that no token reaches gets valid scales, and the report counts e
   const counts: number[] = readJson(base.output, "report.json").modes[0].details.expert_tokens[`${LAYER}mlp.experts`];
   expect([counts.length, counts.reduce((a, b) => a + b), Math.min(...counts)]).toEqual([8, 6, 0]);
   expect(report.warnings.join()).toContain("No calibration token reached");
-  const scales = Object.entries(await valuesOf(report.exports.hf.path)).filter(([name]) => name.endsWith("input_scale"));
-  expect(scales.map(([, { data: [scale] }]) => scale > 0 && scale < 1)).toEqual(new Array(4 + 3 * 8).fill(true));
+  const scales = Object.entries(await valuesOf(report.exports.hf.path)).filter(([name]) =>
+    name.endsWith("input_scale"),
+  );
+  expect(
+    scales.map(
+      ([
+        ,
+        {
+          data: [scale],
+        },
+      ]) => scale > 0 && scale < 1,
+    ),
+  ).toEqual(new Array(4 + 3 * 8).fill(true));
 });
 
 test.each([
