@@ -47,7 +47,10 @@ const HF: Record<string, Case> = {
     quantize: { scheme: "nvfp4", kv_cache: "fp8" },
     config: { model_type: "phi3", pad_token_id: 0 },
   },
-  "gemma3, tied and quantized": { quantize: { embedding: "w8a16" }, config: { ...TIED, model_type: "gemma3_text", head_dim: 32, pad_token_id: 0 } },
+  "gemma3, tied and quantized": {
+    quantize: { embedding: "w8a16" },
+    config: { ...TIED, model_type: "gemma3_text", head_dim: 32, pad_token_id: 0 },
+  },
   "tied, both quantized": { quantize: { embedding: true }, config: TIED },
   "tied, the embedding quantized": { quantize: { embedding: "w8a16", head: false }, config: TIED },
   "tied, the head in fp8": { quantize: { head: "fp8_dynamic", embedding: false }, config: TIED },

@@ -9,6 +9,7 @@ import { configOf } from "../hf/config.js";
 import { writeHistory } from "../history.js";
 import { arrange, layoutNotes } from "../layout.js";
 import { buildDecoder, computesInFloat16 } from "./decoder.js";
+import { familyNotes } from "./families.js";
 import { writeOnnxFile } from "./file.js";
 import { MODEL_FILES, ONNX_SUBFOLDER, TRANSFORMERS_JS_KEY } from "./folder.js";
 import { adaptTokenizerConfig } from "./tokenizer-config.js";
@@ -56,7 +57,7 @@ export const onnxExporter: Exporter<LanguageModel> = {
     const { model, layout } = arrange(given, options);
     const { graph, initializers } = buildDecoder(model);
     const { bytes, headerBytes } = sizeOfTensors([...initializers]);
-    const notes = layoutNotes("onnx", given, { model, layout }, GRAPH_ADVICE);
+    const notes = [...layoutNotes("onnx", given, { model, layout }, GRAPH_ADVICE), ...familyNotes(model)];
     return { layout, bytes, headerBytes: headerBytes + serializeGraph(graph).length, notes };
   },
 

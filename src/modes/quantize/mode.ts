@@ -41,7 +41,7 @@ function streamCount({ algorithm, refit }: Method, formats: Formats): number {
   return Object.values(formats).some(({ inputs, cache }) => cache || (inputs && isCalibrated(inputs))) ? 1 : 0;
 }
 
-/** That of the widest sub-block. */
+/** That of the widest sub-block, or of the embedding. */
 function memoryOf(model: LanguageModel, formats: Formats, method: Method, context: PlanContext): number {
   const streams = streamCount(method, formats);
   const needs = blocksAndHead(model).flatMap(({ prefix, parts }) =>
@@ -61,7 +61,8 @@ function memoryOf(model: LanguageModel, formats: Formats, method: Method, contex
       return running + hessians + 8 * piece + codes + Math.min(activations, context.memoryBudget);
     }),
   );
-  return Math.max(...needs);
+  const table = formats[EMBEDDING] ? elementCount(model.embedding.shape) : 0;
+  return Math.max(...needs, 3 * 4 * Math.min(PIECE_WEIGHTS, table) + 2 * table);
 }
 
 /** The method for this model. Refuses a format that would fill in the zeros of a sparse one. */

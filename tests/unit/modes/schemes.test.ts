@@ -209,6 +209,15 @@ test("bypass trains through rounded weights and inputs, and leaves their formats
   expect(b).toEqual(a);
 });
 
+test.each(["nvfp4", "fp8"])("%s: padding an uneven model with zeros keeps its logits", async (scheme) => {
+  const settings = { modes: ["prune", "quantize"], prune: { ffn_size: [64, 32], kv_heads: [1, 0] } };
+  const { config, hf } = await run({ scheme, kv_cache: "fp8" }, { config: { num_hidden_layers: 2 } }, settings);
+  const uneven = await logitsOf(hf);
+  const { exports } = await compress({ ...config, stock_architecture: true });
+  expect(exports.hf.layout).toBe("padded");
+  expect(maxDifference(await logitsOf(hf), uneven)).toBeLessThan(1e-4);
+});
+
 test("puzzletron mixes schemes that have calibrated scales", async () => {
   const base = await prepareRun(scratch());
   const puzzletron = {
