@@ -160,7 +160,7 @@ async function writeReport(
     format_version: REPORT_VERSION,
     config: { mode, ...config, n_prompts_used: used, seed },
     ...scores,
-    warnings: [...new Set(run.warnings)],
+    warnings: run.warnings,
   };
   await writeWhole(path, formatJson(report));
   return { path, report };
@@ -282,6 +282,8 @@ export async function checkTopK(options: TopKOptions): Promise<TopKResult> {
   options.signal?.addEventListener("abort", interrupt);
   const warnings: string[] = [];
   const onProgress = (event: ProgressEvent): void => {
+    // One server may be both sides.
+    if (event.type === "warning" && warnings.includes(event.message)) return;
     if (event.type === "warning") warnings.push(event.message);
     options.onProgress?.(event);
   };

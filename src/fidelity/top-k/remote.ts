@@ -1,4 +1,4 @@
-import { warn } from "../../core/monitor.js";
+import { note, warn } from "../../core/monitor.js";
 import { nameOfId } from "../../data/token-bytes.js";
 import { type Abilities, complete, type Endpoint, extensionFields, probe, tokenizeOnServer } from "./probe.js";
 import type { Completion } from "./replies.js";
@@ -44,6 +44,12 @@ export class RemoteSide implements Side {
         client,
         `${label} ignores echo or does not support it, so each position takes a request of its own: about 600 for a ` +
           "prompt of 2,000 characters and 128 new tokens, in place of one. Lower --num-prompts or --max-prompt-chars to save time.",
+      );
+    }
+    if (can.tokenizes) {
+      note(
+        client,
+        "llama-server's results depend on what shares its batch. Give --concurrency 1 to keep that out of the KL.",
       );
     }
     return new RemoteSide(endpoint, can, topK);
