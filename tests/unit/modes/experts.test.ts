@@ -137,6 +137,15 @@ describe("prune", () => {
     expect((await failureOf(prune(model, { ffn_size: 32 }))).message).toMatch(/are quantized\. Prune the unquantized/);
   });
 
+  it("is followed by bypass on MXFP4 experts, which stay in that format", async () => {
+    const model = await packExperts(await writeFamily(scratch(), "gpt_oss", ONE_LAYER));
+    const bypass = { training_tokens: 8192, keys_to_learn: "experts" };
+    const { details, hf } = await run(model, { modes: ["prune", "bypass"], prune: { experts: 3 }, bypass });
+    const [{ before, after }] = details.blocks as Record<string, number>[];
+    expect(after).toBeLessThan(before);
+    expect(Object.keys((await inspect(hf)).encodings)).toEqual(["float32", "mxfp4"]);
+  });
+
   it.each<[FamilyName, object]>([
     ["gemma3", { ffn_size: 48, kv_heads: 1 }],
     ["gemma3", { hidden_size: 48 }],
