@@ -54,7 +54,9 @@ export function outputLoss(
   graph: Graph,
   outputs: readonly OutputKind[],
   value: (name: string) => string,
+  temperature = 1,
 ): string {
+  const soften = (logits: string): string => (temperature === 1 ? logits : g.op("Div", [logits, g.float(temperature)]));
   const losses = outputs.map(({ name, kind, width, energy }) => {
     const pair = [value(name), g.input(targetOf(name), { dtype: "float32", shape: graph.shapes?.get(name) })];
     const [own, wanted] = pair
@@ -68,7 +70,7 @@ export function outputLoss(
       ]);
     }
     if (kind === "values") return blockLoss(g, "normalized_mse_loss", own, wanted, "");
-    return g.op("Mul", [g.op("ReduceMean", [klTerms(g, own, wanted)], { keepdims: 0 }), g.float(width)]);
+    return g.op("Mul", [g.op("ReduceMean", [klTerms(g, soften(own), soften(wanted))], { keepdims: 0 }), g.float(width)]);
   });
   if (losses.length === 0)
     throw new UnsupportedError(

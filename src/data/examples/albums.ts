@@ -2,7 +2,7 @@
 import { readdir, readFile, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { InputError } from "../../core/errors.js";
-import { hashOf } from "../../core/hash.js";
+import { hashFile, hashOf } from "../../core/hash.js";
 import { transposeInto } from "../../tensor/layout.js";
 import type { Album, Image, ImageSize } from "./images.js";
 
@@ -66,7 +66,7 @@ export async function openCifar(file: string): Promise<Album> {
   return {
     count,
     labels: Int32Array.from({ length: count }, (_, index) => bytes[start(index) - 1]),
-    digest: hashOf(bytes),
+    digest: await hashFile(file),
     get: async (index) => fromPlanes(bytes.subarray(start(index), start(index) + CIFAR_BYTES), CIFAR),
   };
 }

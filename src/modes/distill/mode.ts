@@ -21,7 +21,8 @@ export const distill: Mode<DistillConfig, undefined, LanguageModel> = {
   plan(model, config, context) {
     const { teacher, seqLen, memoryBudget } = context;
     requireChanged("distill", model, teacher);
-    if (config.augment?.length) throw new ConfigError("distill.augment works on images, not on text. Leave it out.");
+    if (config.augment?.length || config.temperature)
+      throw new ConfigError("distill.augment and distill.temperature are for imported ONNX models. Leave them out.");
     const { vocabSize } = model.head.spec;
     keysToLearn("distill", config.keys_to_learn, model, "model");
     const { summary, notes, batchSize } = planTraining("distill", config, context, DEFAULTS);

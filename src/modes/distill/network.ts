@@ -29,12 +29,15 @@ import { distilled, type Student } from "./course.js";
 
 const defaultsOf = ({ trainingTokens }: PlanContext): Parameters<typeof planNetworkTraining>[4] => ({
   tokens: Math.max(1e4, trainingTokens),
-  autoScale: 1,
+  autoScale: 0.2,
   validations: 10,
 });
 
-function optionsOf({ graph }: Network, learns: Learns, outputs: readonly OutputKind[]): UnitOptions {
-  return { learns, loss: (g, value) => outputLoss(g, graph, outputs, value) };
+/** A classifier is sure of most examples, so at 1 a few of them would make up all of the gradient (arXiv 1503.02531). */
+const TEMPERATURE = 4;
+
+function optionsOf({ graph }: Network, learns: Learns, outputs: readonly OutputKind[], temperature = TEMPERATURE): UnitOptions {
+  return { learns, loss: (g, value) => outputLoss(g, graph, outputs, value, temperature) };
 }
 
 function augmentationsOf({ augment }: DistillConfig, context: PlanContext): Augmentation["kinds"] {
@@ -100,7 +103,7 @@ export const networkDistill: NetworkSteps<DistillConfig, undefined> = {
     const exampleAt = epochOrder(training.length, seed, "distill");
 
     const open = async (model: Network, learns: Learns): Promise<Student<Network>> => {
-      const unit = await Unit.open(context, [partFrom(wiringOf(model))], optionsOf(model, learns, outputs));
+      const unit = await Unit.open(context, [partFrom(wiringOf(model))], optionsOf(model, learns, outputs, config.temperature));
       return {
         groups: [unit],
         async accumulate(place, weight) {
@@ -112,10 +115,16 @@ export const networkDistill: NetworkSteps<DistillConfig, undefined> = {
             )
           ).loss;
         },
+        // The teacher may know the plain examples by heart, and is then easier to follow than on new ones.
         validate: () =>
           meanLoss(
             validation.map(({ count }) => count),
-            async (batch) => (await unit.forward(await feeds(validation[batch].indices))).data[0],
+            async (batch) =>
+              (
+                await unit.forward(
+                  await feeds(validation[batch].indices, { kinds, random: new Random(seed, `validation ${batch}`) }),
+                )
+              ).data[0],
           ),
         finish: async () => withWeights(model, new Map(Object.entries((await unit.finish())[0].weights))),
         free: () => unit.bank.clear(),
