@@ -80,8 +80,13 @@ function searchLines(type: BlockType, spanning: Lines, fitting: Fitting): Lines 
       out[1] = Math.min(0, start + low * step);
       out[0] = step + (start - out[1] + high * step) / top;
     };
-  const shifts = [0, -0.4, -0.2, 0.2, 0.4];
-  const rounds = [[1, ...shares].map(scaled), shifts.map((by) => ends(by, 0)), shifts.map((by) => ends(0, by))];
+  const [coarse, fine] = [
+    [0, -0.25, 0.25, 0.5],
+    [0, -0.1, 0.1],
+  ];
+  const around = (shifts: number[]): Move[] => shifts.flatMap((low) => shifts.map((high) => ends(low, -high)));
+  // With few levels, the best range is far inside the spanning one.
+  const rounds = [...(top < 8 ? [[1, ...shares].map(scaled)] : []), around(coarse), around(fine)];
   return rounds.reduce((lines, moves) => improve(lines, moves, fitting), spanning);
 }
 
