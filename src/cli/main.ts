@@ -1,9 +1,9 @@
 #!/usr/bin/env node
-import { setFlagsFromString } from "node:v8";
 import { Command, CommanderError } from "commander";
 import { InputError, MtcliError, messageOf, systemCode } from "../core/errors.js";
 import { VERSION } from "../core/version.js";
 import { FidelityGateError } from "../pipeline/gate.js";
+import { tuneCollector } from "./collector.js";
 import { addCompress } from "./compress.js";
 import { addDemo } from "./demo.js";
 import { addDoctor } from "./doctor.js";
@@ -29,9 +29,7 @@ function fail(error: unknown): number {
   return error instanceof InputError ? EXIT.badInput : EXIT.failed;
 }
 
-// Every result of the engine is a new buffer, so the collector runs often, on a small heap. Marking that a bit at a
-// time, beside the engine's threads, slows a run by a fifth.
-setFlagsFromString("--no-incremental-marking");
+tuneCollector();
 
 // A reader such as `head` may leave early, which is no reason to fail.
 for (const stream of [process.stdout, process.stderr]) {

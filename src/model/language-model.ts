@@ -122,12 +122,12 @@ export function linearSets(model: LanguageModel): LinearLayer[][] {
   );
 }
 
-/** The routers' names. They are linear layers in no site, so nothing quantizes them. */
+/** @internal The routers' names. They are linear layers in no site, so nothing quantizes them. */
 export function routerNames({ blocks }: LanguageModel): string[] {
   return blocks.flatMap((block) => (partOf(block, "moe") ? [block.prefix + ROUTER] : []));
 }
 
-/** The recurrent state of one sequence, however long. */
+/** @internal The recurrent state of one sequence, however long. */
 export function stateValuesPerSequence({ blocks }: LanguageModel): number {
   return blocks
     .flatMap((block) => partOf(block, "mamba")?.spec ?? [])

@@ -16,6 +16,8 @@ const FIGURES = [
   "weight_bytes",
 ] as const;
 
+const NETWORK_FIGURES = ["macs", "accuracy"] as const;
+
 const OUTCOME = ["status", "pareto", "folder", "message"] as const;
 
 /** RFC 4180. Text that a spreadsheet would run as a formula gets the apostrophe that marks it as text. */
@@ -28,10 +30,11 @@ function cell(value: unknown): string {
 
 export function sweepCsv(points: readonly SweepPoint[]): string {
   const keys = Object.keys(points[0].settings);
+  const figures = points.some(({ macs }) => macs) ? [...FIGURES, ...NETWORK_FIGURES] : FIGURES;
   const rows = points.map((point) => [
-    ...FIGURES.map((name) => point[name]),
+    ...figures.map((name) => point[name] ?? null),
     ...keys.map((key) => point.settings[key] ?? "null"),
     ...OUTCOME.map((name) => point[name]),
   ]);
-  return [[...FIGURES, ...keys, ...OUTCOME], ...rows].map((row) => `${row.map(cell).join(",")}\n`).join("");
+  return [[...figures, ...keys, ...OUTCOME], ...rows].map((row) => `${row.map(cell).join(",")}\n`).join("");
 }

@@ -74,17 +74,20 @@ export class ModelRunner implements Runner {
     for (const [first, end] of rowRanges(sequences.length, Math.ceil(SCORING_TOKENS / longest))) {
       const batches = toBatches(sequences.slice(first, end), BATCH_TOKENS);
       const stream = await Stream.embed(this.engine, this.model.embedding, batches);
-      // Each weight is used once for many tokens here, so caching it would cost more memory than it saves time.
-      await stream.advanceThrough(this.parts);
-      for (const [index, { sequences: count, length }] of batches.entries()) {
-        const hidden = await stream.hidden(index).read();
-        for (const sequence of rowRanges(count * length, length)) {
-          for (const rows of rowRanges(length, logitRows(this.vocabSize))) {
-            yield await this.project(rowsOf(rowsOf(hidden, sequence), rows));
+      try {
+        // Each weight is used once for many tokens here, so caching it would cost more memory than it saves time.
+        await stream.advanceThrough(this.parts);
+        for (const [index, { sequences: count, length }] of batches.entries()) {
+          const hidden = await stream.hidden(index).read();
+          for (const sequence of rowRanges(count * length, length)) {
+            for (const rows of rowRanges(length, logitRows(this.vocabSize))) {
+              yield await this.project(rowsOf(rowsOf(hidden, sequence), rows));
+            }
           }
         }
+      } finally {
+        await stream.free();
       }
-      await stream.free();
     }
   }
 

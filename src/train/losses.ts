@@ -70,7 +70,10 @@ export function outputLoss(
       ]);
     }
     if (kind === "values") return blockLoss(g, "normalized_mse_loss", own, wanted, "");
-    return g.op("Mul", [g.op("ReduceMean", [klTerms(g, soften(own), soften(wanted))], { keepdims: 0 }), g.float(width)]);
+    return g.op("Mul", [
+      g.op("ReduceMean", [klTerms(g, soften(own), soften(wanted))], { keepdims: 0 }),
+      g.float(width),
+    ]);
   });
   if (losses.length === 0)
     throw new UnsupportedError(

@@ -36,7 +36,12 @@ const defaultsOf = ({ trainingTokens }: PlanContext): Parameters<typeof planNetw
 /** A classifier is sure of most examples, so at 1 a few of them would make up all of the gradient (arXiv 1503.02531). */
 const TEMPERATURE = 4;
 
-function optionsOf({ graph }: Network, learns: Learns, outputs: readonly OutputKind[], temperature = TEMPERATURE): UnitOptions {
+function optionsOf(
+  { graph }: Network,
+  learns: Learns,
+  outputs: readonly OutputKind[],
+  temperature = TEMPERATURE,
+): UnitOptions {
   return { learns, loss: (g, value) => outputLoss(g, graph, outputs, value, temperature) };
 }
 
@@ -103,7 +108,11 @@ export const networkDistill: NetworkSteps<DistillConfig, undefined> = {
     const exampleAt = epochOrder(training.length, seed, "distill");
 
     const open = async (model: Network, learns: Learns): Promise<Student<Network>> => {
-      const unit = await Unit.open(context, [partFrom(wiringOf(model))], optionsOf(model, learns, outputs, config.temperature));
+      const unit = await Unit.open(
+        context,
+        [partFrom(wiringOf(model))],
+        optionsOf(model, learns, outputs, config.temperature),
+      );
       return {
         groups: [unit],
         async accumulate(place, weight) {
