@@ -11,11 +11,12 @@ import { keysToLearn, type Learns } from "../keys-to-learn.js";
 import type { PlanContext } from "../mode.js";
 import { planTraining, type TrainingConfig, type TrainingDefaults, type TrainingPlan } from "../training.js";
 
-/** Examples in a step, where their values fit in that many bytes. */
-const STEP = { samples: 64, bytes: 1 << 28, least: 8 };
+/** A batch whose values pass these bytes leaves the cache and runs slower, so a step is made of several. */
+const BATCH_BYTES = 1 << 25;
+const STEP = { samples: 64, batches: 8 };
 const VALIDATION_SAMPLES = 512;
 
-/** Here a token is an example. A model that insists on a small batch gets several of them in each step. */
+/** Here a token is an example. */
 export function planNetworkTraining(
   mode: string,
   config: TrainingConfig,
@@ -31,11 +32,11 @@ export function planNetworkTraining(
     );
   const size = fixed
     ? batch
-    : (config.micro_batch_size ?? Math.max(1, Math.min(STEP.samples, Math.floor(STEP.bytes / all))));
+    : (config.micro_batch_size ?? Math.min(STEP.samples, 2 ** Math.max(0, Math.floor(Math.log2(BATCH_BYTES / all)))));
   const accumulation =
     config.grad_accumulation_steps > 1 || config.micro_batch_size
       ? config.grad_accumulation_steps
-      : Math.ceil(STEP.least / size);
+      : Math.min(STEP.batches, Math.ceil(STEP.samples / size));
   const own = { ...config, grad_accumulation_steps: accumulation };
   const plan = planTraining(mode, own, context, {
     ...defaults,
