@@ -29,6 +29,8 @@ export interface PlanContext<M extends Model = Model> {
   readonly trainingTokens: number;
   /** @internal */
   readonly memoryBudget: number;
+  /** @internal Activations past this go to disk. */
+  readonly activationBudget: number;
   /** @internal The model that training learns from. */
   readonly teacher: M;
   /** @internal Whether a model's layers and channels, or else its lineage, are counted in the teacher's. */

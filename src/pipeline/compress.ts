@@ -16,7 +16,7 @@ import { fingerprint } from "../model/fingerprint.js";
 import { sizeOf } from "../model/model.js";
 import type { ScoreFunction } from "../modes/mode.js";
 import { type Plan, REPORT_VERSION, type RunReport } from "../report/types.js";
-import { ActivationStore } from "../runtime/activations.js";
+import { ActivationStore, DEFAULT_ACTIVATION_BYTES } from "../runtime/activations.js";
 import { defaultMemoryBudget } from "../runtime/open-runner.js";
 import { applyModes } from "./apply-modes.js";
 import { requireRoom } from "./disk.js";
@@ -121,7 +121,8 @@ export async function prepareRun(
   const workload = await (file
     ? networkWorkload(file, config, backend, guard)
     : languageWorkload(config, backend, memoryBudget, guard, monitor));
-  const setup = { config, workload, memoryBudget };
+  const activationBudget = config.memory_budget ?? Math.min(memoryBudget, DEFAULT_ACTIVATION_BYTES);
+  const setup = { config, workload, memoryBudget, activationBudget };
   const plan = planRun(setup, backend.name);
   await requireRoom(config.output, plan.disk_bytes);
   return { setup, plan, keepsConfig };
@@ -149,7 +150,11 @@ export async function runConfig(config: RunConfig, options: CompressOptions, hos
     // A report is there only while it describes the exports beside it.
     for (const name of [REPORT_FILE, PAGE_FILE]) await folder.withdraw(name);
     if (!keepsConfig) await folder.publishText(CONFIG_FILE, toYaml(resolvedValues(config)));
-    const activations = new ActivationStore(setup.memoryBudget, join(folder.scratch, "activations"));
+    const activations = new ActivationStore(
+      setup.memoryBudget,
+      join(folder.scratch, "activations"),
+      setup.activationBudget,
+    );
     const results = await runStages({ ...monitor, ...setup, backend, activations, folder }, options.score);
 
     const report: RunReport = {
@@ -162,6 +167,7 @@ export async function runConfig(config: RunConfig, options: CompressOptions, hos
       warnings,
       seconds: (performance.now() - start) / 1000,
       memory: { expected_bytes: plan.memory_bytes, peak_bytes: await peakMemory() },
+      disk: { expected_bytes: plan.disk_bytes },
     };
     await folder.publishText(REPORT_FILE, formatJson(report));
     // Loaded only here, so that the other commands do not wait for the plotting library.

@@ -11,10 +11,11 @@ export interface Setup {
   readonly config: RunConfig;
   readonly workload: Workload;
   readonly memoryBudget: number;
+  readonly activationBudget: number;
 }
 
 /** For the mode at `index` of the run's steps. */
-export function planContext({ config, workload, memoryBudget }: Setup, index: number): PlanContext {
+export function planContext({ config, workload, memoryBudget, activationBudget }: Setup, index: number): PlanContext {
   const savedBytes = (model: Model): number => {
     const plans = config.export.map((format) => EXPORTERS[format].plan(model, exportOptions(config)));
     return Math.max(...plans.map(({ bytes, headerBytes }) => bytes + headerBytes));
@@ -22,6 +23,7 @@ export function planContext({ config, workload, memoryBudget }: Setup, index: nu
   return {
     ...workload.facts,
     memoryBudget,
+    activationBudget,
     teacher: workload.original,
     savedBytes,
     holds(model) {

@@ -46,7 +46,7 @@ export function planRun(setup: Setup, device: string): Plan {
   }));
   const needs = [...steps.map(({ memoryBytes = 0 }) => memoryBytes), ...workload.memory(calibrates, files)];
 
-  const spilled = (bytes: number): number => Math.max(0, bytes - setup.memoryBudget);
+  const spilled = (bytes: number): number => Math.max(0, bytes - setup.activationBudget);
   // Two streams are saved after each block, and those of the block before are removed only then.
   const streams = 4 * workload.streamBytes + spilled(6 * workload.streamBytes);
   const work = steps.map(({ workBytes, calibrates: streamed }) => workBytes ?? (streamed ? streams : 0));

@@ -143,6 +143,7 @@ export interface RunReport {
   warnings: string[];
   seconds: number;
   memory: { expected_bytes: number; peak_bytes: number };
+  disk?: { expected_bytes: number };
 }
 
 /** A row of sweep.csv. A figure is null where it was not measured. Sizes and scores are of the first export. */

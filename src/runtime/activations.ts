@@ -22,24 +22,40 @@ export function heldSource(held: Held): TensorSource {
   };
 }
 
-/** Keeps activations in memory up to a budget, and in files of `folder` past it. With no folder, all stay in memory. */
+/** Spilling costs little beside the arithmetic on what is spilled, as the system caches the files where it has room. */
+export const DEFAULT_ACTIVATION_BYTES = 512e6;
+
+/** Keeps tensors in memory up to a budget, and in files of `folder` past it. With no folder, all stay in memory. */
 export class ActivationStore {
-  private used = 0;
+  private readonly room: Record<"all" | "activations", number>;
   private files = 0;
 
+  /** @param activationBytes how much of the budget activations may take */
   constructor(
-    private readonly budgetBytes = Number.POSITIVE_INFINITY,
+    budgetBytes = Number.POSITIVE_INFINITY,
     private readonly folder?: string,
-  ) {}
+    activationBytes = budgetBytes,
+  ) {
+    this.room = { all: budgetBytes, activations: activationBytes };
+  }
 
   /** The store frees what it is given. */
-  async hold(tensor: Placed): Promise<Held> {
+  hold(tensor: Placed): Promise<Held> {
+    return this.holdWithin(tensor, ["all", "activations"]);
+  }
+
+  /** For what is rewritten at every step, and so may use the whole budget. */
+  holdState(tensor: Placed): Promise<Held> {
+    return this.holdWithin(tensor, ["all"]);
+  }
+
+  private async holdWithin(tensor: Placed, budgets: readonly (keyof ActivationStore["room"])[]): Promise<Held> {
     const { shape } = tensor;
     const size = 4 * elementCount(shape);
-    if (this.folder === undefined || this.used + size <= this.budgetBytes) {
-      this.used += size;
+    if (this.folder === undefined || budgets.every((budget) => size <= this.room[budget])) {
+      for (const budget of budgets) this.room[budget] -= size;
       const free = async (): Promise<void> => {
-        this.used -= size;
+        for (const budget of budgets) this.room[budget] += size;
         release(tensor);
       };
       return { shape, read: () => fetched(tensor), feed: async () => tensor, free };

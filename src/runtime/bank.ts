@@ -23,7 +23,7 @@ export class Bank {
 
   async set(name: string, tensor: Placed): Promise<void> {
     await this.delete(name);
-    this.held.set(name, await this.store.hold(tensor));
+    this.held.set(name, await this.store.holdState(tensor));
   }
 
   async delete(name: string): Promise<void> {

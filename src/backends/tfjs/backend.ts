@@ -2,6 +2,7 @@
  * Runs graphs node by node on TensorFlow.js. As with ONNX Runtime's own GPU providers, arithmetic on shapes and any
  * operator that it lacks go to the CPU.
  */
+import { createRequire } from "node:module";
 import type * as Tf from "@tensorflow/tfjs-core";
 import { messageOf, RunError, UnsupportedError } from "../../core/errors.js";
 import { toStandardOperators } from "../../graph/attention.js";
@@ -29,25 +30,31 @@ const ENGINES: readonly (readonly string[])[] = [
   ["@tensorflow/tfjs-core", "@tensorflow/tfjs-backend-cpu"],
 ];
 
-async function loadEngine(): Promise<Tfjs> {
-  const faults: string[] = [];
-  for (const names of ENGINES) {
-    try {
-      const [{ default: tf }] = await Promise.all(names.map((name) => import(name)));
-      // Otherwise it prints advice on the console.
-      tf.enableProdMode();
-      await tf.ready();
-      return tf;
-    } catch (error) {
-      if ((error as { code?: string }).code !== "ERR_MODULE_NOT_FOUND")
-        faults.push(`${names[0]} did not load: ${messageOf(error).split("\n")[0]}`);
-      // One that is there but broken must not turn into a silent run on the CPU.
-      if (faults.length > 0) break;
-    }
+function isInstalled(name: string): boolean {
+  try {
+    return Boolean(createRequire(import.meta.url).resolve(name));
+  } catch {
+    return false;
   }
-  throw new UnsupportedError(
-    `device=tfjs cannot be used here (${faults[0] ?? "TensorFlow.js is not installed"}). Install ${ENGINES[0]}, or for its own slow kernels ${ENGINES[1].join(" and ")}.`,
-  );
+}
+
+async function loadEngine(): Promise<Tfjs> {
+  const refusal = (cause: string): UnsupportedError =>
+    new UnsupportedError(
+      `device=tfjs cannot be used here (${cause}). Install ${ENGINES[0]}, or for its own slow kernels ${ENGINES[1].join(" and ")}.`,
+    );
+  const names = ENGINES.find((packages) => packages.every(isInstalled));
+  if (!names) throw refusal("TensorFlow.js is not installed");
+  try {
+    const [{ default: tf }] = await Promise.all(names.map((name) => import(name)));
+    // Otherwise it prints advice on the console.
+    tf.enableProdMode();
+    await tf.ready();
+    return tf;
+  } catch (error) {
+    // One that is there but broken must not turn into a silent run on the CPU.
+    throw refusal(`${names[0]} did not load: ${messageOf(error).split("\n")[0]}`);
+  }
 }
 
 interface Program {

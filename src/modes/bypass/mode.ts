@@ -43,7 +43,7 @@ export const bypass: Mode<BypassConfig, undefined, LanguageModel> = {
   schema: bypassSchema,
 
   plan(model, config, context) {
-    const { teacher, seqLen, memoryBudget } = context;
+    const { teacher, seqLen, memoryBudget, activationBudget } = context;
     requireChanged("bypass", model, teacher);
     requireAligned(model, context);
     keysToLearn("bypass", config.keys_to_learn, model, "blocks");
@@ -58,7 +58,7 @@ export const bypass: Mode<BypassConfig, undefined, LanguageModel> = {
       ...[model, teacher].flatMap(({ blocks }) =>
         blocks.map(({ parts }) => {
           const { held, working } = trainingMemory(parts, batchSize, seqLen);
-          return working + Math.min(held + streams, memoryBudget);
+          return working + Math.min(held, memoryBudget) + Math.min(streams, activationBudget);
         }),
       ),
     );
@@ -72,7 +72,7 @@ export const bypass: Mode<BypassConfig, undefined, LanguageModel> = {
       // Two sets of saved streams, and checkpoints of one block: its best weights, and two with both moments.
       workBytes:
         2 * streams +
-        Math.max(0, streams - memoryBudget) +
+        Math.max(0, streams - activationBudget) +
         7 * Math.max(...model.blocks.map(({ parts }) => parts.reduce((sum, part) => sum + partBytes(part), 0))),
     };
   },

@@ -57,7 +57,7 @@ export const networkBypass: NetworkSteps<BypassConfig, undefined> = {
       summary: `${plan.summary} for each block, on the ${config.inputs}'s inputs`,
       notes: plan.notes,
       calibrates: true,
-      memoryBytes: plan.memoryBytes + Math.min(streams, context.memoryBudget),
+      memoryBytes: plan.memoryBytes + Math.min(streams, context.activationBudget),
     };
   },
 

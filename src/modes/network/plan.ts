@@ -19,7 +19,7 @@ export function requireFloatLayers(mode: string, network: Network): void {
 }
 
 /** The values that two streams hold in the largest block, the weights a few times over, and the Hessians. */
-export function walkingMemory(network: Network, { calibrationTokens, memoryBudget }: PlanContext): number {
+export function walkingMemory(network: Network, { calibrationTokens, activationBudget }: PlanContext): number {
   const layers = network.blocks.map(({ parts }) => layersOf(parts[0]));
   const values = Math.min(
     activationBytes(network).all,
@@ -30,5 +30,5 @@ export function walkingMemory(network: Network, { calibrationTokens, memoryBudge
     .filter(isFittable)
     .map((layer) => 4 * inputCount(layer) ** 2);
   const held = 2 * calibrationTokens * values + hessians.reduce((sum, bytes) => sum + bytes, 0);
-  return Math.min(memoryBudget, held) + 6 * Math.max(0, ...hessians) + 16 * sizeOf(network).parameters;
+  return Math.min(activationBudget, held) + 6 * Math.max(0, ...hessians) + 16 * sizeOf(network).parameters;
 }

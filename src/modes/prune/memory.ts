@@ -10,14 +10,16 @@ import type { PruneConfig } from "./config.js";
 export function pruningMemory(
   model: LanguageModel,
   config: Pick<PruneConfig, "importance">,
-  { calibrationTokens, seqLen, memoryBudget }: PlanContext,
+  { calibrationTokens, seqLen, memoryBudget, activationBudget }: PlanContext,
 ): number {
   const needs = model.blocks
     .flatMap(({ parts }) => parts)
     .map((part) => {
       const inner = Math.max(...part.ports.writers.map((layer) => part.weights[`${layer}.weight`].shape[1]));
       const activations = 4 * calibrationTokens * (2 * inner + 3 * part.spec.hiddenSize);
-      return 4 * partBytes(part) + batchMemory(part, seqLen) + 7 * 4 * inner ** 2 + Math.min(activations, memoryBudget);
+      return (
+        4 * partBytes(part) + batchMemory(part, seqLen) + 7 * 4 * inner ** 2 + Math.min(activations, activationBudget)
+      );
     });
   if (config.importance !== "gradient") return Math.max(...needs);
   const { vocabSize } = model.head.spec;

@@ -58,7 +58,7 @@ function memoryOf(model: LanguageModel, formats: Formats, method: Method, contex
           ? 0
           : 2 * partBytes(part) + batchMemory(part, context.seqLen, Math.max(BATCH_TOKENS, context.seqLen));
       const hessians = 4 * 4 * inputs ** 2;
-      return running + hessians + 8 * piece + codes + Math.min(activations, context.memoryBudget);
+      return running + hessians + 8 * piece + codes + Math.min(activations, context.activationBudget);
     }),
   );
   const table = formats[EMBEDDING] ? elementCount(model.embedding.shape) : 0;

@@ -50,7 +50,7 @@ function heatMaps(all: readonly Score[]): Content {
       legend,
       height: 54 + 20 * sizes.length,
       x: { type: "band", domain: layers, label: "layer", ticks: someTicks(layers), padding: 0.06 },
-      y: { type: "band", domain: sizes, ticks: sizes, grid: false },
+      y: { type: "band", domain: sizes, ticks: sizes, tickFormat: String, grid: false },
       opacity: { type: "identity" },
       marks: [
         Plot.cell(cells, {

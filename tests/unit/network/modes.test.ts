@@ -183,7 +183,7 @@ describe("training", () => {
 
   it.each([
     ["bypass", { training_tokens: 1500, micro_batch_size: 16 }],
-    ["distill", { epochs: 4, micro_batch_size: 16, augment: ["flip"] }],
+    ["distill", { epochs: 6, micro_batch_size: 16, augment: ["flip"] }],
   ])("%s brings a pruned network closer, also from a saved one", async (mode, settings) => {
     const pruned = setUp({ fastnas: rough });
     const before = await compress(pruned);
@@ -202,7 +202,7 @@ describe("training", () => {
       modes: ["fastnas", "quantize", "distill"],
       fastnas: rough,
       quantize: { scheme: "w8a8" },
-      distill: { training_tokens: 300, validation_samples: 16 },
+      distill: { training_tokens: 600, validation_samples: 48, grad_accumulation_steps: 2 },
     };
     const run = setUp(settings, (g) => smallCnn(g, 3));
     const { before, after } = detailsOf(await compress(run), 2);
