@@ -3,10 +3,11 @@ import { readdir, readFile } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import type * as Ort from "onnxruntime-web";
 import { InputError, messageOf, RunError } from "../core/errors.js";
-import { toStandardOperators } from "../graph/attention.js";
+import { SELF_ATTENTION, toStandardOperators } from "../graph/attention.js";
 import { buildGraph } from "../graph/builder.js";
 import type { Graph, ValueType } from "../graph/graph.js";
 import { serializeGraph } from "../graph/proto.js";
+import { STRIPS_FROM, withAttentionInStrips } from "../graph/strip-attention.js";
 import type { DType, Floats, Tensor } from "../tensor/tensor.js";
 import {
   type Backend,
@@ -65,6 +66,18 @@ function compilationOf(graph: Graph): Compilation {
     compilations.set(graph, compilation);
   }
   return compilation;
+}
+
+const stripped = new WeakMap<Graph, Graph>();
+
+/** The spelling of `graph` that a CPU runs fastest on these feeds. */
+function forCpu(graph: Graph, feeds: Feeds): Graph {
+  const attention = graph.nodes.filter(({ op }) => op === SELF_ATTENTION);
+  if (attention.length === 0 || !attention.every(({ inputs }) => feeds[inputs[3]]?.shape[1] >= STRIPS_FROM))
+    return graph;
+  const own = stripped.get(graph) ?? withAttentionInStrips(graph);
+  stripped.set(graph, own);
+  return own;
 }
 
 export class OnnxRuntimeBackend implements Backend {
@@ -143,10 +156,11 @@ export class OnnxRuntimeBackend implements Backend {
   }
 
   private async runCompiled(graph: Graph, feeds: Feeds, keeps: boolean): Promise<Outputs> {
-    const { key: digest, bytes } = compilationOf(graph);
+    const onCpu = this.provider === "cpu" || this.provider === "wasm";
+    const { key: digest, bytes } = compilationOf(onCpu ? forCpu(graph, feeds) : graph);
     const key = `${digest} ${keeps}`;
     const known = this.sessions.get(key);
-    const profile = known || this.provider === "cpu" || this.provider === "wasm" ? undefined : await startProfile();
+    const profile = known || onCpu ? undefined : await startProfile();
     let session = known;
     try {
       session ??= await this.ort.InferenceSession.create(bytes, {

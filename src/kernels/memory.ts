@@ -8,6 +8,8 @@ declare const WebAssembly: {
 
 interface Exports {
   memory: { buffer: ArrayBuffer; grow(pages: number): number };
+  findRanges(...parameters: number[]): void;
+  roundGroups(...parameters: number[]): void;
   scoreScales(...parameters: number[]): void;
   roundColumns(...parameters: number[]): void;
 }

@@ -1,6 +1,8 @@
-/** The two loops of quantization that touch every weight many times, in WASM SIMD. */
+/** The loops of quantization that touch every weight, in WASM SIMD. */
+
+import type { Ranges } from "../tensor/codecs/codec.js";
 import type { Levels } from "../tensor/levels.js";
-import { type Floats, rowRanges } from "../tensor/tensor.js";
+import { bytesOf, type Floats, type RowRange, rowRanges } from "../tensor/tensor.js";
 import { kernels, scratchArrays } from "./memory.js";
 
 /** How many values go into the kernels' memory at a time, so that they stay in the cache. */
@@ -34,6 +36,51 @@ function layOut(lengths: readonly number[], { levels }: CodeSet): { arrays: Floa
     values.set(levels.values);
   }
   return { arrays, places: all.map(({ byteOffset }) => byteOffset) };
+}
+
+/** Hands `use` the groups of `values` a tile at a time, each padded with zeros to a whole number of vectors. */
+function inTiles(
+  values: Float32Array,
+  size: number,
+  codeSet: CodeSet,
+  use: (tile: { range: RowRange; padded: number; arrays: Float32Array[]; places: number[] }) => void,
+): void {
+  const padded = 4 * Math.ceil(size / 4);
+  for (const range of rowRanges(values.length / size, Math.ceil(TILE / padded))) {
+    const count = range[1] - range[0];
+    const { arrays, places } = layOut([count * padded, count, count, (count * padded) / 4], codeSet);
+    if (padded > size) arrays[0].fill(0);
+    copyRuns(arrays[0], padded, values.subarray(range[0] * size), size, count, size);
+    use({ range, padded, arrays: arrays.slice(1), places });
+  }
+}
+
+/** The least and the greatest of 0 and each run of `size` values. */
+export function groupRanges(values: Float32Array, size: number): Ranges {
+  const [lows, highs] = [0, 1].map(() => new Float32Array(values.length / size));
+  inTiles(values, size, { topCode: 0 }, ({ range: [first, end], padded, arrays, places }) => {
+    kernels().findRanges(...places.slice(2, 5), end - first, padded);
+    lows.set(arrays[0], first);
+    highs.set(arrays[1], first);
+  });
+  return { lows, highs };
+}
+
+/** The code nearest to value ÷ scale + zero, with a scale and a zero for each group. A scale of 0 gives the zero's. */
+export function roundGroups(
+  values: Float32Array,
+  scales: Float32Array,
+  zeros: Float32Array,
+  codeSet: CodeSet,
+): Uint8Array {
+  const [size, codes] = [values.length / scales.length, new Uint8Array(values.length)];
+  inTiles(values, size, codeSet, ({ range: [first, end], padded, arrays, places }) => {
+    arrays[0].set(scales.subarray(first, end));
+    arrays[1].set(zeros.subarray(first, end));
+    kernels().roundGroups(...places, end - first, padded, codeSet.topCode, codeSet.levels ? 1 : 0);
+    copyRuns(codes.subarray(first * size), size, bytesOf({ data: arrays[2] }), padded, end - first, size);
+  });
+  return codes;
 }
 
 export interface ScaleChoices {

@@ -67,6 +67,16 @@ export function narrow(tensor: Floats, dtype: FloatDType): Tensor<FloatDType> {
   return { dtype, shape: tensor.shape, data };
 }
 
+/** Two values at a time, with no branch: only a full exponent carries into the sign. False where it cannot tell. */
+function allFinite(data: Uint16Array, exponent: number): boolean {
+  if (data.byteOffset % 4 || data.length % 2) return false;
+  const words = new Int32Array(data.buffer, data.byteOffset, data.length / 2);
+  const [mask, one] = [exponent * 0x10001, (exponent & -exponent) * 0x10001];
+  let carries = 0;
+  for (let i = 0; i < words.length; i++) carries |= (words[i] & mask) + one;
+  return (carries & 0x80008000) === 0;
+}
+
 /** The index of the first Inf or NaN, or −1. */
 export function firstNonFinite(tensor: Tensor<FloatDType>): number {
   if (tensor.dtype === "float32") {
@@ -76,6 +86,7 @@ export function firstNonFinite(tensor: Tensor<FloatDType>): number {
   }
   const { data } = tensor;
   const exponent = tensor.dtype === "float16" ? 0x7c00 : 0x7f80;
+  if (allFinite(data, exponent)) return -1;
   for (let i = 0; i < data.length; i++) if ((data[i] & exponent) === exponent) return i;
   return -1;
 }

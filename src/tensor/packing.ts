@@ -14,6 +14,11 @@ export function packRows(
   rowBytes = packedRowBytes(columns, bits),
 ): Uint8Array {
   const packed = new Uint8Array(rows * rowBytes);
+  if (8 * rowBytes === columns * bits && (bits === 4 || bits === 8)) {
+    if (bits === 8) packed.set(codes);
+    else for (let i = 0; i < packed.length; i++) packed[i] = codes[2 * i] | (codes[2 * i + 1] << 4);
+    return packed;
+  }
   for (let row = 0; row < rows; row++) {
     const [from, to] = [row * columns, row * rowBytes];
     for (let i = 0; i < columns; i++) {
@@ -33,6 +38,12 @@ export function unpackRows(
   rowBytes = packedRowBytes(columns, bits),
 ): Uint8Array {
   const codes = new Uint8Array(rows * columns);
+  if (8 * rowBytes === columns * bits && (bits === 4 || bits === 8)) {
+    const pairs = new Uint16Array(codes.buffer, 0, codes.length >> 1);
+    if (bits === 8) codes.set(packed.subarray(0, codes.length));
+    else for (let i = 0; i < pairs.length; i++) pairs[i] = (packed[i] | (packed[i] << 4)) & 0x0f0f;
+    return codes;
+  }
   const mask = (1 << bits) - 1;
   for (let row = 0; row < rows; row++) {
     const [from, to] = [row * rowBytes, row * columns];

@@ -13,11 +13,58 @@ function lookUpCodes(steps: v128, nearest: usize): v128 {
   return v128.load8_lane(nearest + i16x8.extract_lane_u(steps, 7), codes, 12);
 }
 
+function storeCodes(bytes: usize, codes: v128): void {
+  const halves = i16x8.narrow_i32x4_u(codes, codes);
+  v128.store32_lane(bytes, i8x16.narrow_i16x8_u(halves, halves), 0);
+}
+
 function lookUpLevels(steps: v128, nearest: usize, levels: usize): v128 {
   let found = v128.load32_zero(levels + 4 * <usize>load<u8>(nearest + i16x8.extract_lane_u(steps, 1)));
   found = v128.load32_lane(levels + 4 * <usize>load<u8>(nearest + i16x8.extract_lane_u(steps, 3)), found, 1);
   found = v128.load32_lane(levels + 4 * <usize>load<u8>(nearest + i16x8.extract_lane_u(steps, 5)), found, 2);
   return v128.load32_lane(levels + 4 * <usize>load<u8>(nearest + i16x8.extract_lane_u(steps, 7)), found, 3);
+}
+
+/** Writes the least and the greatest of 0 and each group's values. `size` is a multiple of 4. */
+export function findRanges(values: usize, lows: usize, highs: usize, count: i32, size: i32): void {
+  for (let group = 0; group < count; group++) {
+    let low = f32x4.splat(0);
+    let high = low;
+    for (let at = group * size * 4; at < (group + 1) * size * 4; at += 16) {
+      low = f32x4.pmin(low, v128.load(values + at));
+      high = f32x4.pmax(high, v128.load(values + at));
+    }
+    low = f32x4.pmin(low, v128.shuffle<f32>(low, low, 2, 3, 0, 1));
+    high = f32x4.pmax(high, v128.shuffle<f32>(high, high, 2, 3, 0, 1));
+    v128.store32_lane(lows + group * 4, f32x4.pmin(low, v128.shuffle<f32>(low, low, 1, 0, 3, 2)), 0);
+    v128.store32_lane(highs + group * 4, f32x4.pmax(high, v128.shuffle<f32>(high, high, 1, 0, 3, 2)), 0);
+  }
+}
+
+/** Writes each value's nearest code, as a byte. Halves go up, as in llama.cpp. `size` is a multiple of 4. */
+export function roundGroups(
+  nearest: usize,
+  _levels: usize,
+  values: usize,
+  scales: usize,
+  zeros: usize,
+  codes: usize,
+  count: i32,
+  size: i32,
+  topCode: f32,
+  uneven: bool,
+): void {
+  const top = f32x4.splat(topCode);
+  const none = f32x4.splat(0);
+  for (let group = 0; group < count; group++) {
+    const scale = v128.load32_splat(scales + group * 4);
+    const zero = v128.load32_splat(zeros + group * 4);
+    for (let at = group * size * 4; at < (group + 1) * size * 4; at += 16) {
+      const steps = f32x4.add(v128.andnot(f32x4.div(v128.load(values + at), scale), f32x4.eq(scale, none)), zero);
+      const raised = f32x4.pmin(top, f32x4.pmax(none, f32x4.add(steps, f32x4.splat(0.5))));
+      storeCodes(codes + (at >> 2), uneven ? lookUpCodes(steps, nearest) : i32x4.trunc_sat_f32x4_s(raised));
+    }
+  }
 }
 
 /** Writes, for each of `count` groups and each of its `choices` grids, the weighted squared error. */
@@ -122,8 +169,7 @@ export function roundColumns(
         const error = f32x4.sub(weight, f32x4.mul(scale, f32x4.sub(level, zero)));
         v128.store(errors + at, error);
         v128.store(changes + j * 64 + lane, f32x4.sub(error, before));
-        const halves = i16x8.narrow_i32x4_u(code, none);
-        v128.store32_lane(codes + (at >> 2), i8x16.narrow_i16x8_u(halves, none), 0);
+        storeCodes(codes + (at >> 2), code);
       }
     }
   }

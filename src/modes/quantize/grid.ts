@@ -1,8 +1,7 @@
 /** Choosing the grid, which is fixed before any weight is rounded. */
-import { type CodeSet, scoreScales } from "../../kernels/rounding.js";
+import { type CodeSet, groupRanges, roundGroups, scoreScales } from "../../kernels/rounding.js";
 import type { Candidates, Grid as GridOf } from "../../tensor/codecs/codec.js";
 import { codecOf } from "../../tensor/codecs/index.js";
-import { nearestLevel } from "../../tensor/levels.js";
 import {
   type Format,
   groupCount,
@@ -45,13 +44,15 @@ export function peakOf(values: Float32Array): number {
 /** @param weights `[out, in]` */
 export function fitGrid(weights: Floats, format: Format, { search, importance, original, peak }: GridOptions): Grid {
   const codec = codecOf(format);
-  const values = original ? withZeroGroups(weights, original, format.groupSize ?? weights.shape[1]) : weights;
+  const size = format.groupSize ?? weights.shape[1];
+  const values = original ? withZeroGroups(weights, original, size) : weights;
   const costs = importance ?? new Float32Array(weights.shape[1]).fill(1);
   return codec.fit(values, format, {
     search,
     importance: costs,
     peak: codec.hasTensorScale?.(format) ? (peak ?? peakOf(values.data)) : Number.NaN,
     best: (candidates) => bestChoices(values, format, candidates, costs),
+    ranges: () => groupRanges(values.data, size),
   });
 }
 
@@ -80,24 +81,9 @@ function bestChoices(weights: Floats, format: Format, candidates: Candidates, im
   return best;
 }
 
-/** The nearest code to `steps`, which counts from code 0. */
-function nearestCode(steps: number, top: number): number {
-  return steps <= 0 ? 0 : steps >= top ? top : (steps + 0.5) | 0;
-}
-
 /** Rounds each weight to its nearest value on the grid. */
 export function roundToNearest({ data }: Floats, grid: Grid): QuantizedTensor {
-  const { scales, offsets } = grid;
-  const { topCode: top, levels } = codeSetOf(grid.format);
-  const [size, zeroPoints] = [data.length / scales.length, zeroPointsOf(grid)];
-  const codes = new Uint8Array(data.length);
-  for (let group = 0; group < scales.length; group++) {
-    const inverse = scales[group] === 0 ? 0 : 1 / scales[group];
-    const zero = zeroPoints[group] - (offsets ? offsets[group] * inverse : 0);
-    for (let i = group * size, end = i + size; i < end; i++) {
-      const steps = data[i] * inverse + zero;
-      codes[i] = levels ? nearestLevel(levels, steps) : nearestCode(steps, top);
-    }
-  }
-  return withCodes(grid, codes);
+  const [{ scales, offsets }, zeros] = [grid, zeroPointsOf(grid)];
+  if (offsets) for (let i = 0; i < zeros.length; i++) if (scales[i] !== 0) zeros[i] -= offsets[i] / scales[i];
+  return withCodes(grid, roundGroups(data, scales, zeros, codeSetOf(grid.format)));
 }

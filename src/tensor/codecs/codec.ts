@@ -61,6 +61,12 @@ export interface Candidates {
   zeroPoints?: Uint8Array;
 }
 
+/** For each group, the least and the greatest of its values and 0. */
+export interface Ranges {
+  lows: Float32Array;
+  highs: Float32Array;
+}
+
 export interface Fitting {
   /** Whether to look for the least error. Otherwise the grid just spans each group. */
   search: boolean;
@@ -70,6 +76,8 @@ export interface Fitting {
   peak: number;
   /** For each group, the index in `scales` of its choice with the least weighted squared error. In WASM SIMD. */
   best(candidates: Candidates): Int32Array;
+  /** In WASM SIMD too. */
+  ranges(): Ranges;
 }
 
 export interface Codec<F extends BaseFormat> {

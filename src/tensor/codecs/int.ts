@@ -42,13 +42,10 @@ export const int: Codec<IntFormat> = {
     const shares = fitting.search ? rangeShares(size, format.bits) : [1];
     const zeroPoints = format.symmetric ? undefined : new Uint8Array(groups).fill(middleCode(format.bits));
     const scales = new Float32Array(groups * shares.length);
+    const { lows, highs } = fitting.ranges();
     for (let group = 0; group < groups; group++) {
-      let low = 0;
-      let high = 0;
-      for (let i = group * size, end = i + size; i < end; i++) {
-        if (data[i] < low) low = data[i];
-        if (data[i] > high) high = data[i];
-      }
+      const low = lows[group];
+      const high = highs[group];
       if (low === high) continue;
       const full = fullScale(format, low, high);
       if (zeroPoints) zeroPoints[group] = Math.round(-low / full);

@@ -4,17 +4,26 @@ import numpy as np
 from onnxruntime import InferenceSession
 
 
+def token_inputs(ids: np.ndarray, past: int = 0, keep: int = 0) -> dict[str, np.ndarray]:
+    """For one sequence that has `past` tokens in its cache. A file may take only some of these."""
+    row = ids.astype(np.int64).reshape(1, -1)
+    return {
+        "input_ids": row,
+        "attention_mask": np.ones((1, past + row.size), np.int64),
+        "position_ids": past + np.arange(row.size, dtype=np.int64).reshape(1, -1),
+        "num_logits_to_keep": np.array(keep, np.int64),
+    }
+
+
+def empty_cache(session: InferenceSession) -> dict[str, np.ndarray]:
+    return {
+        value.name: np.empty((1, value.shape[1], 0, value.shape[3]), np.float16 if "16" in value.type else np.float32)
+        for value in session.get_inputs()
+        if value.name.startswith("past_key_values")
+    }
+
+
 def decoder_logits(session: InferenceSession, ids: np.ndarray) -> np.ndarray:
     """`[tokens, vocabulary]` for one sequence, from an empty cache."""
-    row = ids.astype(np.int64).reshape(1, -1)
-    tokens = {
-        "input_ids": row,
-        "attention_mask": np.ones_like(row),
-        "position_ids": np.arange(row.size, dtype=np.int64).reshape(1, -1),
-        "num_logits_to_keep": np.zeros((), np.int64),
-    }
-    feeds = {
-        name: tokens[name] if name in tokens else np.empty((1, shape[1], 0, shape[3]), np.float16 if "16" in kind else np.float32)
-        for name, shape, kind in ((value.name, value.shape, value.type) for value in session.get_inputs())
-    }
-    return session.run(["logits"], feeds)[0][0]
+    given = token_inputs(ids) | empty_cache(session)
+    return session.run(["logits"], {value.name: given[value.name] for value in session.get_inputs()})[0][0]

@@ -53,6 +53,8 @@ describe.each([
 
   test("the first Inf or NaN is found", () => {
     expect(firstNonFinite(all)).toBe(infinity);
+    expect(firstNonFinite(narrow(vector([0, Number.NEGATIVE_INFINITY]), dtype))).toBe(1);
+    expect(firstNonFinite(narrow(vector([Number.NaN, -largest]), dtype))).toBe(0);
     expect(firstNonFinite(narrow(vector([0, -largest, Number.NaN]), dtype))).toBe(2);
     expect(firstNonFinite(narrow(vector([0, -largest, largest]), dtype))).toBe(-1);
   });
