@@ -1,16 +1,30 @@
 import { defineConfig } from "vitest/config";
+import { BaseSequencer, type TestSpecification } from "vitest/node";
+
+/** Started last, one of these would keep a single core busy after the rest are done. */
+const SLOWEST = /interop\/(workload|repair|networks|webgpu|install)\.test/;
+
+class SlowestFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
+    const isSlow = ({ moduleId }: TestSpecification): number => Number(SLOWEST.test(moduleId));
+    return (await super.sort(files)).toSorted((a, b) => isSlow(b) - isSlow(a));
+  }
+}
+
+/** Each core has a worker already. */
+const env = { MTCLI_THREADS: "1", OMP_NUM_THREADS: "1" };
 
 export default defineConfig({
   test: {
     // The default leaves a core free, which on two cores is half of them.
     maxWorkers: "100%",
+    sequence: { sequencer: SlowestFirst },
     projects: [
       {
         test: {
           name: "unit",
           include: ["tests/unit/**/*.test.ts"],
-          // Each core has a worker already.
-          env: { MTCLI_THREADS: "1" },
+          env,
           testTimeout: 120_000,
           hookTimeout: 120_000,
         },
@@ -19,9 +33,9 @@ export default defineConfig({
         test: {
           name: "interop",
           include: ["tests/interop/**/*.test.ts"],
+          env,
           testTimeout: 900_000,
           hookTimeout: 900_000,
-          fileParallelism: false,
         },
       },
     ],

@@ -10,6 +10,7 @@ const data = resolve(process.env.MTCLI_DATA || join(root, ".cache/data"));
 export const interpreter = join(tools, "venv/bin/python");
 export const smolLM2 = join(tools, "models/SmolLM2-135M-Instruct");
 export const stories260K = join(data, "stories260K");
-export const textFile = (name) => join(data, "text", name);
+export const dataFile = (...path) => join(data, ...path);
+export const textFile = (name) => dataFile("text", name);
 
 export const missingInputs = [interpreter, smolLM2, stories260K].filter((path) => !existsSync(path));

@@ -16,10 +16,10 @@ export async function jsonFrom([command, ...args]) {
   return JSON.parse(stdout.trim().split("\n").at(-1));
 }
 
-/** `{ seconds, peak_bytes }` of the whole process, start-up and saving included. */
-export function measure(name, command) {
+/** `{ seconds, peak_bytes }` of the whole process, start-up and saving included, and the `disk_bytes` of `output`. */
+export function measure(name, command, output = "") {
   console.error(`Running ${name}`);
-  return jsonFrom(python("measure.py", ...command));
+  return jsonFrom(python("measure.py", output, ...command));
 }
 
 /** `{ kl, perplexity }` by stock runtimes, for the original and then for each candidate. */
@@ -27,3 +27,5 @@ export function score(original, candidates, { text, windows, length }) {
   console.error("Scoring");
   return jsonFrom([interpreter, "-B", join(SHARED_PYTHON, "score.py"), original, text, windows, length, ...candidates]);
 }
+
+export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];

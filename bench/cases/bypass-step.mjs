@@ -1,11 +1,9 @@
 /** One training step on a block beside the same step in eager float32 PyTorch. mtcli must take no longer. */
 import { basename, join } from "node:path";
 import { root, smolLM2, stories260K } from "../inputs.mjs";
-import { jsonFrom, python } from "../processes.mjs";
+import { jsonFrom, median, python } from "../processes.mjs";
 
 const TOKENS = 512;
-
-const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 
 export default async function bypassStep({ smoke }) {
   const [model, steps, rounds] = smoke ? [stories260K, 3, 1] : [smolLM2, 40, 3];

@@ -1,12 +1,11 @@
 /** ResNet-20 through fastnas, distill and w8a8, the last beside onnxruntime.quantization. */
 import { statSync } from "node:fs";
-import { dirname, join } from "node:path";
-import { stories260K } from "../inputs.mjs";
+import { join } from "node:path";
+import { dataFile } from "../inputs.mjs";
 import { jsonFrom, measure, mtcli, python } from "../processes.mjs";
 
-const data = dirname(stories260K);
-const model = join(data, "onnx/resnet20-cifar10.onnx");
-const [train, test] = ["train-20000.bin", "test-1000.bin"].map((name) => join(data, "cifar10", name));
+const model = dataFile("onnx/resnet20-cifar10.onnx");
+const [train, test] = ["train-20000.bin", "test-1000.bin"].map((name) => dataFile("cifar10", name));
 const BOUND = "fastnas.constraints.flops=30e6";
 
 export default async function network({ folder, smoke }) {

@@ -1,4 +1,4 @@
-/** w4a16 beside llm-compressor's GPTQ. mtcli must be no slower, and need no more memory. */
+/** w4a16 by each of three methods, beside llm-compressor's GPTQ and RTN. */
 import { statSync } from "node:fs";
 import { basename, join } from "node:path";
 import { smolLM2, stories260K, textFile } from "../inputs.mjs";
@@ -7,49 +7,54 @@ import { measure, mtcli, python, score } from "../processes.mjs";
 const FULL = { model: smolLM2, groupSize: 64, samples: 32, length: 512 };
 const SMOKE = { model: stories260K, groupSize: 4, samples: 4, length: 64 };
 
-const COLUMNS = [
-  ["time, s", ({ seconds }) => seconds, 1],
-  ["peak memory, MB", ({ peak_bytes }) => peak_bytes / 1e6, 0],
-  ["weights, MB", ({ bytes }) => bytes / 1e6, 1],
-  ["KL", ({ kl }) => kl, 4],
-  ["perplexity", ({ perplexity }) => perplexity, 2],
+/** `share` is the most of that peer's time that a method may take. */
+const METHODS = [
+  { name: "mtcli", settings: [], peer: "gptq", share: 0.75 },
+  { name: "mtcli, `refit=false`", settings: ["quantize.refit=false"], peer: "gptq", share: 0.4 },
+  { name: "mtcli, `algorithm=rtn`", settings: ["quantize.algorithm=rtn"], peer: "rtn", share: 0.25 },
 ];
 
 export default async function quantize({ folder, smoke }) {
   const { model, groupSize, samples, length } = smoke ? SMOKE : FULL;
   const text = textFile("wikitext2-calibration.txt");
-  const outputs = [join(folder, "mtcli", "hf"), join(folder, "peer")];
-  const settings = [
-    ...[`model=${model}`, `output=${join(folder, "mtcli")}`, "modes=[quantize]", "export=[hf]", "fidelity=null"],
+  const common = [
+    ...[`model=${model}`, "modes=[quantize]", "export=[hf]", "fidelity=null"],
     ...["quantize.scheme=w4a16", `quantize.group_size=${groupSize}`],
     ...[`data.calibration=${text}`, `data.samples=${samples}`, `data.seq_len=${length}`],
   ];
-  const costs = [
-    await measure("mtcli", mtcli("compress", ...settings)),
-    await measure(
-      "llm-compressor",
-      python("llm_compressor_gptq.py", model, text, outputs[1], groupSize, samples, length),
-    ),
-  ];
-  const evaluation = { text: textFile("wikitext2-evaluation.txt"), windows: 16, length };
-  const [original, ...scores] = await score(model, outputs, evaluation);
+  const [ours, peers] = [[], {}];
+  for (const [index, method] of METHODS.entries()) {
+    const output = join(folder, String(index));
+    const cost = await measure(method.name, mtcli("compress", ...common, `output=${output}`, ...method.settings));
+    ours.push({ ...method, ...cost, path: join(output, "hf") });
+    if (peers[method.peer]) continue;
+    const [name, path] = [`llm-compressor, ${method.peer.toUpperCase()}`, join(folder, method.peer)];
+    const recipe = [model, text, path, "W4A16", method.peer, groupSize, samples, length];
+    peers[method.peer] = { name, path, ...(await measure(name, python("llm_compressor_recipe.py", ...recipe))) };
+  }
 
-  const bytesIn = (path) => statSync(join(path, "model.safetensors")).size;
-  const [ours, peer] = outputs.map((path, i) => ({ ...costs[i], ...scores[i], bytes: bytesIn(path) }));
-  const cells = (result) =>
-    COLUMNS.map(([, value, digits]) => (Number.isFinite(value(result)) ? value(result).toFixed(digits) : ""));
+  const runs = [{ name: "original", path: model }, ...ours, ...Object.values(peers)];
+  const paths = runs.slice(1).map(({ path }) => path);
+  const scores = await score(model, paths, { text: textFile("wikitext2-evaluation.txt"), windows: 16, length });
+  const ratio = (run, key) => run[key] / peers[run.peer][key];
   return {
     title: `${basename(model)}: w4a16 in groups of ${groupSize}, ${samples} × ${length} tokens of WikiText-2`,
     rows: [
-      ["", ...COLUMNS.map(([name]) => name)],
-      ["original", ...cells({ ...original, bytes: bytesIn(model) })],
-      ["mtcli", ...cells(ours)],
-      ["llm-compressor, GPTQ", ...cells(peer)],
-      ["mtcli ÷ llm-compressor", ...COLUMNS.map(([, value]) => (value(ours) / value(peer)).toFixed(2))],
+      ["", "time, s", "÷ peer", "peak memory, MB", "÷ peer", "weights, MB", "KL", "perplexity"],
+      ...runs.map((run, i) => [
+        run.name,
+        run.seconds?.toFixed(1) ?? "",
+        run.peer ? ratio(run, "seconds").toFixed(2) : "",
+        run.peak_bytes ? (run.peak_bytes / 1e6).toFixed(0) : "",
+        run.peer ? ratio(run, "peak_bytes").toFixed(2) : "",
+        (statSync(join(run.path, "model.safetensors")).size / 1e6).toFixed(1),
+        scores[i].kl.toFixed(4),
+        scores[i].perplexity.toFixed(2),
+      ]),
     ],
-    failures: [
-      ...(ours.seconds > peer.seconds ? ["mtcli is slower than llm-compressor"] : []),
-      ...(ours.peak_bytes > peer.peak_bytes ? ["mtcli needs more memory than llm-compressor"] : []),
-    ],
+    failures: ours.flatMap((run) => [
+      ...(ratio(run, "seconds") > run.share ? [`${run.name} takes more than ${run.share} of its peer's time`] : []),
+      ...(ratio(run, "peak_bytes") > 1 ? [`${run.name} needs more memory than its peer`] : []),
+    ]),
   };
 }

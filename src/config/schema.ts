@@ -77,6 +77,7 @@ const runSchema = z.strictObject({
   modes: listOf(z.string()).optional(),
   export: listOf(z.enum(Object.keys(EXPORTERS) as ExportFormat[])).default(["hf"]),
   stock_architecture: z.boolean().default(false),
+  onnx_products: z.enum(["auto", "int8", "float"]).optional(),
   fidelity: z.preprocess((value) => (value === false ? null : value), fidelitySchema.nullable()).prefault({}),
 });
 
@@ -130,7 +131,7 @@ export function parseRunConfig(values: JsonObject): RunConfig {
 }
 
 export function exportOptions(config: RunConfig): ExportOptions {
-  return { stockArchitecture: config.stock_architecture };
+  return { stockArchitecture: config.stock_architecture, onnxProducts: config.onnx_products };
 }
 
 /** The config as a file would give it. */

@@ -31,6 +31,7 @@ const RESERVED = [
   "modes",
   "export",
   "stock_architecture",
+  "onnx_products",
   "fidelity",
   "sweep",
 ];

@@ -54,6 +54,7 @@ export interface CompressConfig {
   modes?: readonly string[];
   export?: readonly string[];
   stock_architecture?: boolean;
+  onnx_products?: "auto" | "int8" | "float";
   fidelity?: { max_kl?: number; max_new_tokens?: number } | null;
   [section: string]: unknown;
 }

@@ -79,15 +79,18 @@ describe.skipIf(unavailable).each([smolLM2, stories260K].map((model) => [basenam
     ).toEqual(expected.decoded);
   });
 
-  test.each([
+  const names = [
     "wikitext2-calibration.txt",
     "wikitext2-evaluation.txt",
     "tinystories-calibration.jsonl",
     "tinystories-evaluation.jsonl",
-  ])("gives the same ids and evaluation windows for %s", async (name) => {
-    const file = join(dataFolder, "text", name);
+  ];
+  let theirs: Promise<{ ids: number[]; windows: number[][] }[]> | undefined;
+  test.each(names)("gives the same ids and evaluation windows for %s", async (name) => {
+    const files = names.map((own) => join(dataFolder, "text", own));
+    theirs ??= python("token_ids.py", "windows", model, "16", "512", ...files);
+    const [file, expected] = [files[names.indexOf(name)], (await theirs)[names.indexOf(name)]];
     const tokenizer = await Tokenizer.load(model);
-    const expected = await python("token_ids.py", "windows", model, file, "16", "512");
     const stream = await readTokenStream(tokenizer, file, "data.evaluation", unlimited, {});
     expect(firstDifference(stream.ids, expected.ids)).toBe(-1);
     const options = { evaluation: file, samples: 1, evaluationSamples: 16, seqLen: 512, seed: 0 };

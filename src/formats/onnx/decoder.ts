@@ -1,4 +1,5 @@
 /** A whole language model as one graph, with the inputs and outputs that transformers.js expects of a decoder. */
+import { isDeepStrictEqual } from "node:util";
 import { UnsupportedError } from "../../core/errors.js";
 import { attentionShapeOf, MASKED, ROTARY, rotaryEmbedding, SELF_ATTENTION, sees } from "../../graph/attention.js";
 import { GraphBuilder } from "../../graph/builder.js";
@@ -10,9 +11,10 @@ import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../../model/sub-block.
 import { floatDTypeOf, floatSource, type Weight } from "../../model/weight.js";
 import type { IntFormat } from "../../tensor/quantized.js";
 import { byteLength, type FloatDType, type TensorSource } from "../../tensor/tensor.js";
+import type { ExportOptions } from "../exporter.js";
 import { cannotHold } from "../pairs.js";
 import { requireOnnxFamily } from "./families.js";
-import { MATMUL_NBITS, type MatMulNBits, toMatMulNBits } from "./matmul-nbits.js";
+import { MATMUL_NBITS, type MatMulNBits, stackedMatMulNBits, toMatMulNBits } from "./matmul-nbits.js";
 
 export interface Decoder {
   graph: Graph;
@@ -29,6 +31,11 @@ const TOKENS: ValueType = { dtype: "int64", shape: ["batch_size", "sequence_leng
 
 /** Added to a masked score in float16, where the usual number would be infinite. */
 const MASKED_HALF = -3e4;
+
+/** MatMulNBits' accuracy level at which it rounds each block of its input to int8. */
+const INT8_LEVEL = 4;
+
+type Packed = MatMulNBits & { inputs: string[] };
 
 /** Between two products in float16, these stay in it. */
 const HALF_OPERATORS = new Set(["Mul", "Sigmoid"]);
@@ -47,12 +54,15 @@ class DecoderBuilder extends GraphBuilder {
   private readonly positions = this.input("position_ids", TOKENS);
   private readonly names = new Map<Weight, string>();
 
-  private readonly packedWeights = new Map<Weight, MatMulNBits & { inputs: string[] }>();
+  private readonly packedWeights = new Map<Weight, Packed>();
   /** For a value that was widened, what it was widened from. */
   private readonly narrowForms = new Map<string, string>();
 
   /** @param dtype of the products */
-  constructor(private readonly dtype: "float32" | "float16") {
+  constructor(
+    private readonly dtype: "float32" | "float16",
+    private readonly inInt8: boolean,
+  ) {
     super();
   }
 
@@ -83,14 +93,33 @@ class DecoderBuilder extends GraphBuilder {
   }
 
   /** Likewise, a quantized weight. */
-  private packed(name: string, weight: Weight, format: IntFormat): MatMulNBits & { inputs: string[] } {
-    const known = this.packedWeights.get(weight);
-    if (known) return known;
-    const packed = toMatMulNBits(name, weight, format, this.dtype);
+  private packed(name: string, weight: Weight, format: IntFormat): Packed {
+    const packed = this.packedWeights.get(weight) ?? this.store(name, toMatMulNBits(name, weight, format, this.dtype));
+    this.packedWeights.set(weight, packed);
+    return packed;
+  }
+
+  private store(name: string, packed: MatMulNBits): Packed {
     for (const [suffix, source] of Object.entries(packed.tensors)) this.initializers.set(name + suffix, source);
-    const result = { ...packed, inputs: Object.keys(packed.tensors).map((suffix) => name + suffix) };
-    this.packedWeights.set(weight, result);
-    return result;
+    return { ...packed, inputs: Object.keys(packed.tensors).map((suffix) => name + suffix) };
+  }
+
+  private packedProduct(x: string, { attributes, inputs }: Packed): string {
+    const level = this.inInt8 ? { accuracy_level: INT8_LEVEL } : undefined;
+    return this.op(MATMUL_NBITS, [this.narrow(x), ...inputs], { ...attributes, ...level });
+  }
+
+  /** The products of layers that read `x`, from one node. Undefined unless they are several, in one integer format. */
+  private fusedProducts(x: string, layers: readonly [name: string, weight: Weight][]): string[] | undefined {
+    const [[first, { encoding }]] = layers;
+    const alike = layers.every(([, weight]) => isDeepStrictEqual(weight.encoding, encoding));
+    if (layers.length < 2 || encoding.kind !== "int" || !alike) return undefined;
+    const stacked = stackedMatMulNBits(
+      layers.map(([name, weight]) => toMatMulNBits(name, weight, encoding, this.dtype)),
+    );
+    const product = this.packedProduct(x, this.store(`${first}_fused`, stacked));
+    const widths = this.int(layers.map(([, { shape }]) => shape[0]));
+    return this.multi("Split", [product, widths], layers.length, { axis: -1 });
   }
 
   embed(table: Weight): string {
@@ -117,6 +146,10 @@ class DecoderBuilder extends GraphBuilder {
       matrices.set(name, weight);
       return name;
     };
+    // Experts share a site too, but each reads its own rows.
+    const readers = part.spec.kind === "moe" ? [] : part.sites[0].layers;
+    const shared = readers.map((own): [string, Weight] => [`${prefix}${own}.weight`, part.weights[`${own}.weight`]]);
+    let fused: string[] | undefined;
     const rewrite = (node: Node): string[] | undefined => {
       if (node.op === ROTARY) return [rotaryEmbedding(this, node, node.inputs[0])];
       if (node.op === SELF_ATTENTION) return [this.attention(node, layer)];
@@ -129,25 +162,24 @@ class DecoderBuilder extends GraphBuilder {
             ),
           ),
         ];
-      const matrix = matrices.get(node.inputs[1]);
-      return node.op === "Gemm" && matrix ? [this.linear(node, matrix)] : undefined;
+      const [x, name, bias] = node.inputs;
+      const matrix = matrices.get(name);
+      if (node.op !== "Gemm" || !matrix) return undefined;
+      const place = shared.findIndex(([own]) => own === name);
+      if (place === 0) fused = this.fusedProducts(x, shared);
+      const product = fused?.[place] ?? this.product(x, name, matrix);
+      return [this.wide(bias ? this.op("Add", [product, this.narrow(bias)]) : product)];
     };
     return this.inline(part.graph, bind, rewrite)(OUTPUT);
   }
 
-  private linear({ inputs: [x, name, bias] }: Node, weight: Weight): string {
-    let product: string;
-    if (weight.encoding.kind === "int") {
-      const { attributes, inputs } = this.packed(name, weight, weight.encoding);
-      product = this.op(MATMUL_NBITS, [this.narrow(x), ...inputs], attributes);
-    } else {
-      const [matrix, dtype] = this.stored(name, weight);
-      const transposed = this.op("Transpose", [dtype === this.dtype ? matrix : this.wide(matrix, dtype)], {
-        perm: [1, 0],
-      });
-      product = this.op("MatMul", [this.narrow(x), transposed]);
-    }
-    return this.wide(bias ? this.op("Add", [product, this.narrow(bias)]) : product);
+  private product(x: string, name: string, weight: Weight): string {
+    if (weight.encoding.kind === "int") return this.packedProduct(x, this.packed(name, weight, weight.encoding));
+    const [matrix, dtype] = this.stored(name, weight);
+    const transposed = this.op("Transpose", [dtype === this.dtype ? matrix : this.wide(matrix, dtype)], {
+      perm: [1, 0],
+    });
+    return this.op("MatMul", [this.narrow(x), transposed]);
   }
 
   private attention(node: Node, layer: number): string {
@@ -205,6 +237,12 @@ export function computesInFloat16(model: LanguageModel): boolean {
   return [...weightsOf(model).values()].some(({ encoding }) => encoding.half);
 }
 
+/** The rounding is small only beside that of 4-bit weights, and in a narrow model the products take little of the time. */
+function gainsFromInt8(model: LanguageModel): boolean {
+  const coarse = [...weightsOf(model).values()].some(({ encoding }) => encoding.kind === "int" && encoding.bits <= 4);
+  return coarse && model.head.spec.hiddenSize >= 512 && !computesInFloat16(model);
+}
+
 function requireOnnxFormats(model: LanguageModel): void {
   for (const [name, { encoding }] of weightsOf(model)) {
     const widths = name === EMBEDDING_WEIGHT ? [4, 8] : [2, 4, 8];
@@ -220,10 +258,11 @@ function withoutIdleCasts(graph: Graph): Graph {
   return { ...graph, nodes: graph.nodes.filter(({ op, outputs }) => op !== "Cast" || read.has(outputs[0])) };
 }
 
-export function buildDecoder(model: LanguageModel): Decoder {
+export function buildDecoder(model: LanguageModel, { onnxProducts = "auto" }: ExportOptions = {}): Decoder {
   requireOnnxFamily(model);
   requireOnnxFormats(model);
-  const g = new DecoderBuilder(computesInFloat16(model) ? "float16" : "float32");
+  const inInt8 = onnxProducts === "auto" ? gainsFromInt8(model) : onnxProducts === "int8";
+  const g = new DecoderBuilder(computesInFloat16(model) ? "float16" : "float32", inInt8);
   const keep = g.input("num_logits_to_keep", { dtype: "int64", shape: [] });
   const logitsType: ValueType = { dtype: "float32", shape: ["batch_size", "kept_length", model.head.spec.vocabSize] };
   g.output("logits", "logits", logitsType);

@@ -65,3 +65,20 @@ export function toMatMulNBits(
   }
   return { attributes: { K: columns, N: rows, bits, block_size: blockSize }, tensors };
 }
+
+/** Layers of one format and one input, as one product whose outputs are theirs in order. */
+export function stackedMatMulNBits(layers: readonly MatMulNBits[]): MatMulNBits {
+  const [{ attributes, tensors }] = layers;
+  const rows = layers.reduce((sum, layer) => sum + layer.attributes.N, 0);
+  const stacked = Object.entries(tensors).map(([suffix, { dtype, shape }]): [string, TensorSource] => [
+    suffix,
+    {
+      dtype,
+      shape: shape.with(0, rows),
+      async *bytes() {
+        for (const layer of layers) yield* layer.tensors[suffix].bytes();
+      },
+    },
+  ]);
+  return { attributes: { ...attributes, N: rows }, tensors: Object.fromEntries(stacked) };
+}

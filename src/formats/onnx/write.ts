@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { formatJson } from "../../core/json.js";
 import { serializeGraph, toModelProto } from "../../graph/proto.js";
 import { type LanguageModel, linearSets } from "../../model/language-model.js";
-import { counted, type Exporter, sizeOfTensors } from "../exporter.js";
+import { counted, type Exporter, type ExportOptions, sizeOfTensors } from "../exporter.js";
 import { copyCompanions } from "../hf/companions.js";
 import { configOf } from "../hf/config.js";
 import { writeHistory } from "../history.js";
@@ -29,8 +29,9 @@ export async function writeOnnxFolder(
   folder: string,
   advance: (bytes: number) => void,
   maxFileBytes?: number,
+  options?: ExportOptions,
 ): Promise<void> {
-  const { graph, initializers } = buildDecoder(model);
+  const { graph, initializers } = buildDecoder(model, options);
   const dtype = dtypeOf(model);
   await mkdir(join(folder, ONNX_SUBFOLDER));
   const sources = new Map([...initializers].map(([name, source]) => [name, counted(source, advance)]));
@@ -55,12 +56,12 @@ const GRAPH_ADVICE = "ONNX Runtime and transformers.js take the shapes from the 
 export const onnxExporter: Exporter<LanguageModel> = {
   plan(given, options = {}) {
     const { model, layout } = arrange(given, options);
-    const { graph, initializers } = buildDecoder(model);
+    const { graph, initializers } = buildDecoder(model, options);
     const { bytes, headerBytes } = sizeOfTensors([...initializers]);
     const notes = [...layoutNotes("onnx", given, { model, layout }, GRAPH_ADVICE), ...familyNotes(model)];
     return { layout, bytes, headerBytes: headerBytes + serializeGraph(graph).length, notes };
   },
 
   write: async (model, folder, advance, options = {}) =>
-    writeOnnxFolder(arrange(model, options).model, folder, advance),
+    writeOnnxFolder(arrange(model, options).model, folder, advance, undefined, options),
 };

@@ -1,7 +1,7 @@
 """What Python's libraries make of the same input, as one line of JSON.
 
     token_ids.py encode MODEL REQUEST.json     ids, decoded text and rendered chats
-    token_ids.py windows MODEL TEXT COUNT LENGTH
+    token_ids.py windows MODEL COUNT LENGTH TEXT...
     token_ids.py parquet RECORDS.json OUTPUT COMPRESSION ROWS_PER_GROUP
 """
 
@@ -34,16 +34,18 @@ def encode(model: str, request_file: str) -> object:
     }
 
 
-def windows(model: str, text_file: str, count: str, length: str) -> object:
+def windows(model: str, count: str, length: str, *text_files: str) -> object:
     from transformers import AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(model)
-    with open(text_file, encoding="utf-8") as file:
-        documents = [json.loads(line)["text"] for line in file] if text_file.endswith(".jsonl") else [file.read()]
-    ids = [token for document in documents for token in tokenizer.encode(document)]
-    size, wanted = int(length), int(count)
-    full = [ids[start : start + size] for start in range(0, len(ids) - size + 1, size)]
-    return {"ids": ids, "windows": full[:: max(1, len(full) // wanted)][:wanted]}
+    size, wanted, results = int(length), int(count), []
+    for text_file in text_files:
+        with open(text_file, encoding="utf-8") as file:
+            documents = [json.loads(line)["text"] for line in file] if text_file.endswith(".jsonl") else [file.read()]
+        ids = [token for document in documents for token in tokenizer.encode(document)]
+        full = [ids[start : start + size] for start in range(0, len(ids) - size + 1, size)]
+        results.append({"ids": ids, "windows": full[:: max(1, len(full) // wanted)][:wanted]})
+    return results
 
 
 def parquet(records_file: str, output: str, compression: str, rows_per_group: str) -> object:

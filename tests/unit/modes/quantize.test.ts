@@ -116,6 +116,19 @@ describe("formats", () => {
     );
   });
 
+  test("a wide 4-bit onnx export multiplies in int8, unless it is told not to", async () => {
+    const run = await prepare({ hidden_size: 512, intermediate_size: 64, num_hidden_layers: 1, attention_bias: true });
+    const gap = async (scheme: string, onnx_products?: "float" | "int8") => {
+      const { exports } = await compress({ ...run, quantize: { ...RTN, scheme }, export: BOTH, onnx_products });
+      return maxDifference(await logitsOf(exports.onnx.path), await logitsOf(exports.hf.path));
+    };
+    for (const rounded of [await gap("w4a16"), await gap("w8a16", "int8")]) {
+      expect(rounded).toBeGreaterThan(1e-3);
+      expect(rounded).toBeLessThan(0.2);
+    }
+    for (const exact of [await gap("w4a16", "float"), await gap("w8a16")]) expect(exact).toBeLessThan(1e-4);
+  });
+
   test("groups of 512 are refused for onnx before any work", async () => {
     const run = await prepare({ intermediate_size: 512 });
     const quantize = { overrides: { down_proj: { group_size: 512 } } };
