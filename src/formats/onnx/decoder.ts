@@ -5,7 +5,7 @@ import { attentionShapeOf, MASKED, ROTARY, rotaryEmbedding, SELF_ATTENTION, sees
 import { GraphBuilder } from "../../graph/builder.js";
 import type { Graph, Node, ValueType } from "../../graph/graph.js";
 import { ONNX_TYPES } from "../../graph/proto.js";
-import { EMBEDDING_WEIGHT, type LanguageModel } from "../../model/language-model.js";
+import { EMBEDDING_WEIGHT, HEAD_WEIGHT, type LanguageModel } from "../../model/language-model.js";
 import { weightsOf } from "../../model/model.js";
 import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../../model/sub-block.js";
 import { floatDTypeOf, floatSource, type Weight } from "../../model/weight.js";
@@ -82,8 +82,8 @@ class DecoderBuilder extends GraphBuilder {
   }
 
   /** The weight in a float type. One that two layers share is stored once. */
-  private stored(name: string, weight: Weight): [name: string, dtype: FloatDType] {
-    const foldable = byteLength({ dtype: "float32", shape: weight.shape }) <= MAX_FOLDED_BYTES;
+  private stored(name: string, weight: Weight, multiplied = true): [name: string, dtype: FloatDType] {
+    const foldable = !multiplied || byteLength({ dtype: "float32", shape: weight.shape }) <= MAX_FOLDED_BYTES;
     const asMatrix = this.dtype === "float32" && foldable ? floatDTypeOf(weight) : this.dtype;
     const dtype = weight.shape.length > 1 ? asMatrix : "float32";
     const own = this.names.get(weight) ?? name;
@@ -122,9 +122,9 @@ class DecoderBuilder extends GraphBuilder {
     return this.multi("Split", [product, widths], layers.length, { axis: -1 });
   }
 
-  embed(table: Weight): string {
+  embed(table: Weight, tied: boolean): string {
     if (table.encoding.kind !== "int") {
-      const [name, dtype] = this.stored(EMBEDDING_WEIGHT, table);
+      const [name, dtype] = this.stored(EMBEDDING_WEIGHT, table, tied);
       return this.wide(this.op("Gather", [name, this.ids]), dtype);
     }
     const { attributes, inputs } = this.packed(EMBEDDING_WEIGHT, table, table.encoding);
@@ -267,7 +267,7 @@ export function buildDecoder(model: LanguageModel, { onnxProducts = "auto" }: Ex
   const logitsType: ValueType = { dtype: "float32", shape: ["batch_size", "kept_length", model.head.spec.vocabSize] };
   g.output("logits", "logits", logitsType);
 
-  let hidden = g.embed(model.embedding);
+  let hidden = g.embed(model.embedding, model.head.weights[HEAD_WEIGHT] === model.embedding);
   for (const [layer, { prefix, parts }] of model.blocks.entries()) {
     for (const part of parts) hidden = g.append(part, prefix, layer, hidden);
   }

@@ -1,14 +1,14 @@
 /** Quantizing the layers of one site, from its statistics. */
 import type { Backend } from "../../backends/backend.js";
 import { pivots } from "../../linalg/cholesky.js";
-import { addToDiagonal, type DampedFactor, factorDamped } from "../../linalg/damping.js";
+import { type DampedFactor, factorDamped, withRidge } from "../../linalg/damping.js";
 import { multiply } from "../../linalg/multiply.js";
 import { type Encoding, piecesOf, readFloats, type Weight, weightOf } from "../../model/weight.js";
 import { codecOf } from "../../tensor/codecs/index.js";
 import { firstNonFinite, narrow } from "../../tensor/float-formats.js";
 import { diagonal, submatrix, takeRows, transpose, transposeInto } from "../../tensor/layout.js";
 import { type Format, type QuantizedTensor, stackQuantized, withCodes } from "../../tensor/quantized.js";
-import { type Floats, floats, type RowRange, rowRanges } from "../../tensor/tensor.js";
+import { type Floats, type RowRange, rowRanges } from "../../tensor/tensor.js";
 import { refit, type SiteStatistics, selectInputs } from "../refit.js";
 import type { Method } from "./config.js";
 import { Rounding } from "./gptq.js";
@@ -134,11 +134,9 @@ async function solvePiece(
   const groupOf = order.map((column) => Math.floor(column / (format.groupSize ?? inputs)));
   const rounding = new Rounding(backend, sorted, grid, groupOf, pattern);
   await rounding.round(factor);
-  if (method.sweeps > 0) {
-    const damped = floats(hessian.shape, hessian.data.slice());
-    addToDiagonal(damped, ridge);
-    for (let sweep = 0; sweep < method.sweeps; sweep++) await rounding.sweep(damped);
-  }
+  await withRidge(hessian, ridge, async () => {
+    for (let sweep = 0; sweep < method.sweeps; sweep++) await rounding.sweep(hessian);
+  });
 
   const unsorted = new Uint8Array(rounding.codes.length);
   for (const [place, column] of order.entries()) {
