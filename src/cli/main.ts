@@ -9,6 +9,7 @@ import { addDemo } from "./demo.js";
 import { addDoctor } from "./doctor.js";
 import { addFidelity } from "./fidelity.js";
 import { addGenerate } from "./generate.js";
+import { addInit } from "./init.js";
 import { addInspect } from "./inspect.js";
 import { EXIT } from "./options.js";
 import { addServe } from "./serve.js";
@@ -43,7 +44,7 @@ const program = new Command("mtcli")
   .description("Compress a model, export it for stock runtimes, and measure how close it stays.")
   .version(VERSION)
   .exitOverride();
-for (const add of [addCompress, addSweep, addFidelity, addInspect, addGenerate, addServe, addDoctor, addDemo])
+for (const add of [addInit, addCompress, addSweep, addFidelity, addInspect, addGenerate, addServe, addDoctor, addDemo])
   add(program);
 
 await program.parseAsync().catch((error: unknown) => {

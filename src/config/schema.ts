@@ -65,6 +65,14 @@ export const fidelitySchema = z.strictObject({
   max_new_tokens: z.int().min(0).default(64),
 });
 
+export const sweepSchema = z.strictObject({
+  grid: z.record(z.string(), z.unknown()).nullish(),
+  memory_compression_rates: z
+    .array(z.number().positive().max(1, "give a share of the original's memory, such as 0.5"))
+    .min(1)
+    .nullish(),
+});
+
 const runSchema = z.strictObject({
   model: path,
   adapter: path.nullish(),
@@ -98,11 +106,18 @@ export interface RunConfig extends Omit<z.infer<typeof runSchema>, "modes"> {
 
 const NO_SETTINGS = z.strictObject({});
 
+function modeSections(): Record<string, z.ZodType> {
+  return Object.fromEntries(registeredModes().map(({ name, schema }) => [name, (schema ?? NO_SETTINGS).nullish()]));
+}
+
+/** With a section for each mode that is registered now. */
+export function configSchema(): z.ZodObject {
+  return runSchema.extend(modeSections());
+}
+
 export function parseRunConfig(values: JsonObject): RunConfig {
-  const sections = Object.fromEntries(
-    registeredModes().map(({ name, schema }) => [name, (schema ?? NO_SETTINGS).nullish()]),
-  );
-  const all: JsonObject = validate(runSchema.extend(sections), values);
+  const sections = modeSections();
+  const all: JsonObject = validate(configSchema(), values);
   const { modes, ...run } = Object.fromEntries(Object.entries(all).filter(([key]) => !(key in sections))) as z.infer<
     typeof runSchema
   >;

@@ -13,8 +13,9 @@ import { VERSION } from "../core/version.js";
 import type { ImageOptions } from "../data/examples/source.js";
 import { networkFile } from "../formats/locate.js";
 import { fingerprint } from "../model/fingerprint.js";
-import { sizeOf } from "../model/model.js";
+import { type Model, sizeOf } from "../model/model.js";
 import type { ScoreFunction } from "../modes/mode.js";
+import { MODEL_CARD, modelCard } from "../report/model-card.js";
 import { type Plan, REPORT_VERSION, type RunReport } from "../report/types.js";
 import { ActivationStore, DEFAULT_ACTIVATION_BYTES } from "../runtime/activations.js";
 import { defaultMemoryBudget } from "../runtime/open-runner.js";
@@ -33,6 +34,9 @@ import { RunFolder } from "./run-folder.js";
 export const REPORT_FILE = "report.json";
 export const PAGE_FILE = "report.html";
 const CONFIG_FILE = "config.yaml";
+
+/** The exports that are Hugging Face folders. */
+const CARDED = ["hf", "modelopt"];
 
 /** The keys of a config file; docs/config.md describes each. A mode's settings go under its name. */
 export interface CompressConfig {
@@ -156,7 +160,10 @@ export async function runConfig(config: RunConfig, options: CompressOptions, hos
       join(folder.scratch, "activations"),
       setup.activationBudget,
     );
-    const results = await runStages({ ...monitor, ...setup, backend, activations, folder }, options.score);
+    const { history, ...results } = await runStages(
+      { ...monitor, ...setup, backend, activations, folder },
+      options.score,
+    );
 
     const report: RunReport = {
       format_version: REPORT_VERSION,
@@ -170,6 +177,10 @@ export async function runConfig(config: RunConfig, options: CompressOptions, hos
       memory: { expected_bytes: plan.memory_bytes, peak_bytes: await peakMemory() },
       disk: { expected_bytes: plan.disk_bytes },
     };
+    for (const format of config.export.filter((own) => CARDED.includes(own))) {
+      await folder.amend(format, MODEL_CARD, modelCard(report, format, history));
+      report.exports[format].bytes = await folder.bytesOf(format);
+    }
     await folder.publishText(REPORT_FILE, formatJson(report));
     // Loaded only here, so that the other commands do not wait for the plotting library.
     const { runPage } = await import("../report/html/run.js");
@@ -193,7 +204,7 @@ type Results = Pick<
   "teacher" | "result" | "layers" | "network" | "data" | "modes" | "exports" | "fidelity" | "gate" | "diagnosis"
 >;
 
-async function runStages(run: Run, score?: ScoreFunction): Promise<Results> {
+async function runStages(run: Run, score?: ScoreFunction): Promise<Results & Pick<Model, "history">> {
   const { config, workload } = run;
   const { start, original, data } = workload;
   const { model, modes, calibrated } = await applyModes(run, score);
@@ -202,6 +213,7 @@ async function runStages(run: Run, score?: ScoreFunction): Promise<Results> {
     ? await workload.check(run, model)
     : { fidelity: null, diagnosis: null };
   return {
+    history: model.history,
     teacher:
       config.teacher && original !== start
         ? { path: config.teacher, layers: original.blocks.length, ...sizeOf(original) }

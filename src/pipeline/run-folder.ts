@@ -2,7 +2,7 @@ import { mkdir, readdir, realpath, rename, rm, stat, writeFile } from "node:fs/p
 import { join } from "node:path";
 import { InputError, messageOf } from "../core/errors.js";
 import { statIfThere, writeWhole } from "../core/files.js";
-import { hashOf } from "../core/hash.js";
+import { hashFile, hashOf } from "../core/hash.js";
 import { formatJson } from "../core/json.js";
 import type { Monitor } from "../core/monitor.js";
 import { VERSION } from "../core/version.js";
@@ -13,6 +13,7 @@ import {
   hashFiles,
   MANIFEST_FILE,
   type Manifest,
+  type Output,
   readManifest,
   refuseForeignFiles,
   WORK_FOLDER,
@@ -79,12 +80,25 @@ export class RunFolder {
     // In this order, a kill at any point leaves the old output, none, or the new one, and the manifest knows each.
     await this.withdraw(name);
     this.manifest.outputs[name] = { key, files };
-    await writeWhole(join(this.path, WORK_FOLDER, MANIFEST_FILE), formatJson(this.manifest));
+    await this.saveManifest();
     await rename(join(this.scratch, name), join(this.path, name));
   }
 
   publishText(name: string, text: string): Promise<void> {
     return this.publish(name, hashOf(text), (path) => writeFile(path, text));
+  }
+
+  /** Adds a file to a published folder, or replaces one. After a kill half-way, that folder is not current. */
+  async amend(name: string, file: string, text: string): Promise<void> {
+    const [output, temporary] = [this.manifest.outputs[name] as Output, join(this.scratch, file)];
+    await writeFile(temporary, text);
+    output.files[`${name}/${file}`] = await hashFile(temporary);
+    await this.saveManifest();
+    await rename(temporary, join(this.path, name, file));
+  }
+
+  private saveManifest(): Promise<void> {
+    return writeWhole(join(this.path, WORK_FOLDER, MANIFEST_FILE), formatJson(this.manifest));
   }
 
   /** Removes an output of mtcli's in one step. */

@@ -1,10 +1,9 @@
 /** From a config with a sweep section to the checked config of each of its runs. */
 import { join } from "node:path";
-import { z } from "zod";
 import { composeConfig } from "../config/compose.js";
 import { escapeText } from "../config/interpolate.js";
 import { type Override, parseOverride } from "../config/overrides.js";
-import { parseRunConfig, type RunConfig } from "../config/schema.js";
+import { parseRunConfig, type RunConfig, sweepSchema } from "../config/schema.js";
 import { isMap } from "../config/tree.js";
 import { validate } from "../config/validate.js";
 import { ConfigError, InputError } from "../core/errors.js";
@@ -15,14 +14,6 @@ import { formatSetting } from "../report/figures.js";
 const RATE_KEY = "puzzletron.constraints.target_memory";
 const MAX_POINTS = 1000;
 const MAX_NAME_LENGTH = 60;
-
-const schema = z.strictObject({
-  grid: z.record(z.string(), z.unknown()).nullish(),
-  memory_compression_rates: z
-    .array(z.number().positive().max(1, "give a share of the original's memory, such as 0.5"))
-    .min(1)
-    .nullish(),
-});
 
 export interface Point {
   /** The name of its folder. It follows from its values alone, so it stays when the sweep grows. */
@@ -102,7 +93,7 @@ function requireOneOutput(points: readonly Point[]): string {
 
 /** The grid's last key varies faster than its first, and the rates fastest. */
 export async function expandSweep(source: Source): Promise<{ output: string; points: Point[] }> {
-  const section = validate(schema, (await composeConfig(source)).sweep ?? {}, "sweep");
+  const section = validate(sweepSchema, (await composeConfig(source)).sweep ?? {}, "sweep");
   const axes = new Map(axesOf(section.grid ?? {}));
   const given = section.memory_compression_rates;
   if (axes.size === 0 && !given) {

@@ -1,6 +1,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { load } from "../../src/index.js";
+import { largestGap } from "../support/uneven.js";
 import { python } from "./environment.js";
 
 /** A call of a function in python/runtimes.py. */
@@ -23,12 +24,16 @@ export interface Outcome {
  * Runs the jobs in order in one Python process. The function that it returns gives a job's outcome by its name, or
  * throws the job's error, so that a failure shows in the test that it belongs to.
  */
-export async function runJobs(folder: string, jobs: Record<string, Job>): Promise<(name: string) => Outcome> {
+export async function runJobs(
+  folder: string,
+  jobs: Record<string, Job>,
+  script = "runtimes.py",
+): Promise<(name: string) => Outcome> {
   const request = join(folder, "jobs.json");
   writeFileSync(request, JSON.stringify(Object.values(jobs)));
   // transformers copies a model's own code there, by default under the home folder.
   process.env.HF_MODULES_CACHE = join(folder, "modules");
-  const results = await python("runtimes.py", request);
+  const results = await python(script, request);
   return (name) => {
     const { error, logits = "", ...rest } = results[Object.keys(jobs).indexOf(name)];
     if (error) throw new Error(error);
@@ -48,4 +53,16 @@ export async function mtcliLogits(model: string, ids: number[], device?: "wasm")
   } finally {
     await loaded.close();
   }
+}
+
+export const SEQUENCES = Array.from({ length: 9 }, (_, i) => someIds(12).slice(i, i + 3));
+
+/** A value at the edge of two steps may be rounded either way, which changes the rest of its sequence. Most must agree. */
+export async function typicalGap(folder: string, logits: Float32Array): Promise<number> {
+  const [model, size] = [await load(folder), logits.length / SEQUENCES.length];
+  const gaps: number[] = [];
+  for (const [i, ids] of SEQUENCES.entries())
+    gaps.push(largestGap((await model.logits(ids)).data, logits.subarray(i * size, (i + 1) * size)));
+  await model.close();
+  return gaps.sort((x, y) => x - y)[gaps.length >> 1];
 }

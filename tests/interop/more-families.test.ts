@@ -1,5 +1,3 @@
-/** The families that are more than a Llama, against transformers: as it saves them, and as mtcli exports them. */
-import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { readHfModel } from "../../src/formats/hf/read.js";
@@ -18,9 +16,9 @@ import {
 import { scratchFolders } from "../support/scratch.js";
 import { TINY_CONFIG, writeText } from "../support/tiny.js";
 import { exportTo, favourLetters, largestGap } from "../support/uneven.js";
-import { python, unavailable } from "./environment.js";
+import { unavailable } from "./environment.js";
 import { mtcliTexts, transformersJsTexts } from "./generation.js";
-import { type Job, mtcliLogits, type Outcome, someIds } from "./jobs.js";
+import { type Job, mtcliLogits, type Outcome, runJobs, someIds } from "./jobs.js";
 
 const scratch = scratchFolders();
 const engine = await sharedEngine();
@@ -114,15 +112,7 @@ describe.skipIf(unavailable)("against transformers in float32", () => {
       await compress({ model, output, data, fidelity: null, export: ["hf"], ...settings } as CompressConfig);
       run(`${family}: ${name}`, join(output, "hf"), name.startsWith("uneven"));
     }
-    const request = join(scratch(), "jobs.json");
-    writeFileSync(request, JSON.stringify(Object.values(jobs)));
-    process.env.HF_MODULES_CACHE = scratch();
-    const results = await python("any_family.py", request);
-    outcome = (name) => {
-      const { error, logits = "", ...rest } = results[Object.keys(jobs).indexOf(name)];
-      if (error) throw new Error(error);
-      return { ...rest, logits: new Float32Array(Uint8Array.from(Buffer.from(logits, "base64")).buffer) };
-    };
+    outcome = await runJobs(scratch(), jobs, "any_family.py");
   });
 
   const expectSame = async (name: string) => {

@@ -3,19 +3,18 @@ import { basename, join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { openShards } from "../../src/formats/hf/shards.js";
 import { findModelFile } from "../../src/formats/onnx/folder.js";
-import { compress, inspect, load } from "../../src/index.js";
+import { compress, inspect } from "../../src/index.js";
 import { bytesOf, type Floats } from "../../src/tensor/tensor.js";
 import { readJson } from "../support/runs.js";
 import { scratchFolders } from "../support/scratch.js";
 import { writeText, writeTinyModel } from "../support/tiny.js";
 import { favourLetters, largestGap } from "../support/uneven.js";
-import { python, unavailable } from "./environment.js";
+import { unavailable } from "./environment.js";
 import { mtcliTexts, transformersJsTexts } from "./generation.js";
-import { type Job, mtcliLogits, type Outcome, someIds } from "./jobs.js";
+import { type Job, mtcliLogits, type Outcome, runJobs, SEQUENCES, someIds, typicalGap } from "./jobs.js";
 
 const scratch = scratchFolders();
 const IDS = someIds(12);
-const SEQUENCES = Array.from({ length: 9 }, (_, i) => IDS.slice(i, i + 3));
 const TIED = { tie_word_embeddings: true };
 
 type Case = { quantize: Record<string, unknown>; config?: Record<string, unknown> };
@@ -108,16 +107,6 @@ async function exported({ quantize, config }: Case, format: string, text = write
   return { model, path: exports[format].path };
 }
 
-/** A value at the edge of two steps may be rounded either way, which changes the rest of its sequence. Most must agree. */
-async function typicalGap(folder: string, logits: Float32Array): Promise<number> {
-  const [model, size] = [await load(folder), logits.length / SEQUENCES.length];
-  const gaps: number[] = [];
-  for (const [i, ids] of SEQUENCES.entries())
-    gaps.push(largestGap((await model.logits(ids)).data, logits.subarray(i * size, (i + 1) * size)));
-  await model.close();
-  return gaps.sort((x, y) => x - y)[gaps.length >> 1];
-}
-
 /** @param signBits of each value in a byte, the lowest first */
 function withoutNegativeZeros(bytes: Uint8Array, signBits: number[]): Uint8Array {
   const masks = signBits.length === 1 ? [0xff] : [0x0f, 0xf0];
@@ -176,14 +165,7 @@ describe.skipIf(unavailable)("schemes", () => {
         jobs[`${side} ${name}`] = { do: "tensor_headers", folder: paths[`${side} ${name}`] };
       if (name === "awq") jobs.repack = { do: "repack_int4", folder: path, weights: join(model, "model.safetensors") };
     }
-    const request = join(scratch(), "jobs.json");
-    writeFileSync(request, JSON.stringify(Object.values(jobs)));
-    const results = await python("schemes.py", request);
-    outcome = (name) => {
-      const { error, logits = "", ...rest } = results[Object.keys(jobs).indexOf(name)];
-      if (error) throw new Error(error);
-      return { ...rest, logits: new Float32Array(Uint8Array.from(Buffer.from(logits, "base64")).buffer) };
-    };
+    outcome = await runJobs(scratch(), jobs, "schemes.py");
   });
 
   test.each(Object.keys(HF))("transformers loads %s, and gives mtcli's logits", async (name) => {

@@ -15,7 +15,9 @@ from float32 import in_float32
 
 
 def run_quantized(folder: str, sequences: list[list[int]]) -> Result:
-    model, info = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32, output_loading_info=True)
+    model, info = AutoModelForCausalLM.from_pretrained(
+        folder, dtype=torch.float32, trust_remote_code=True, output_loading_info=True
+    )
     return {
         "problems": [f"{kind}: {item}" for kind, items in info.items() for item in items],
         "logits": encoded(in_float32(model)(torch.tensor(sequences)).logits),
