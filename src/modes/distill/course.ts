@@ -1,9 +1,8 @@
 /** Distilling a whole model of either kind: train, keep the result only if it is better as stored, and save it. */
 import { note, startTask, warn } from "../../core/monitor.js";
-import { weightFromTensors, weightToTensors } from "../../formats/hf/weights.js";
-import type { FileTensor } from "../../formats/safetensors.js";
 import { type Model, weightsOf, withWeights } from "../../model/model.js";
 import type { Engine } from "../../runtime/flow.js";
+import { savedTensors, savedWeight } from "../../runtime/saved-weights.js";
 import type { Saved, Stage } from "../../runtime/stage.js";
 import { type Course, type CurvePoint, dropCheckpoints, type TrainingSettings, train } from "../../train/loop.js";
 import type { Learns } from "../keys-to-learn.js";
@@ -75,7 +74,7 @@ async function distillInto<M extends Model>(
     best_step: improved ? best.step : 0,
     curve,
   };
-  const tensors = changed.flatMap(([name, weight]) => weightToTensors(name, weight));
+  const tensors = changed.flatMap(([name, weight]) => savedTensors(name, weight));
   return stage.save("result", { names: changed.map(([name]) => name), report }, tensors);
 }
 
@@ -95,9 +94,8 @@ export async function distilled<M extends Model>(
       engine,
       "distill found nothing better than the model that it was given. A lower distill.learning_rate, or more data, may.",
     );
-  const take = (name: string): FileTensor => saved.tensors.get(name) as FileTensor;
   const trained = [...weightsOf(lesson.model)]
     .filter(([name]) => names.includes(name))
-    .map(([name, { shape, encoding }]) => [name, weightFromTensors(name, shape, encoding, take)] as const);
+    .map(([name, { shape, encoding }]) => [name, savedWeight(name, shape, encoding, saved.tensors)] as const);
   return { model: withWeights(lesson.model, new Map(trained)), report };
 }
