@@ -33,7 +33,7 @@ export function planRun(setup: Setup, device: string): Plan {
     const unplanned = { model: { ...model }, summary: "applied as registered" };
     const step: ModePlan = mode.plan?.(model, settings, planContext(setup, index)) ?? unplanned;
     saved += step.savedBytes ?? changedBytes(model, step.model);
-    model = step.model;
+    model = { ...step.model, history: [...model.history, { mode: mode.name, config: settings, state: null }] };
     return step;
   });
   const exports = config.export.map((format) => ({ format, ...EXPORTERS[format].plan(model, exportOptions(config)) }));

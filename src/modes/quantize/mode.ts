@@ -2,6 +2,7 @@ import { ConfigError } from "../../core/errors.js";
 import { toBatches } from "../../data/batches.js";
 import { isCalibrated } from "../../graph/rounding.js";
 import { blocksAndHead, HEAD_WEIGHT, type LanguageModel } from "../../model/language-model.js";
+import { isSparse } from "../../model/model.js";
 import type { HeadSpec, SubBlock } from "../../model/sub-block.js";
 import { describeEncoding, floatDTypeOf } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
@@ -69,7 +70,7 @@ function memoryOf(model: LanguageModel, formats: Formats, method: Method, contex
 function methodFor(model: LanguageModel, formats: Formats, config: QuantizeConfig, context: PlanContext): Method {
   const converts = Object.values(formats).every(({ kind }) => kind === "float");
   const method = methodOf(converts ? { ...config, algorithm: "rtn" } : config, context.calibrationTokens);
-  if (!model.history.some(({ mode }) => mode === "sparsify")) return method;
+  if (!isSparse(model)) return method;
   for (const [name, format] of Object.entries(formats)) {
     if (name === EMBEDDING || name === HEAD || format.kind === "float" || holdsZero(format)) continue;
     throw new ConfigError(

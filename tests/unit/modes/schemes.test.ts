@@ -1,20 +1,32 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
+import { readCheckpoint } from "../../../src/formats/checkpoint.js";
 import { readHfModel } from "../../../src/formats/hf/read.js";
 import { openShards } from "../../../src/formats/hf/shards.js";
-import { type CompressConfig, compress, InputError, restore, weightsOf } from "../../../src/index.js";
+import {
+  type CompressConfig,
+  compress,
+  InputError,
+  type RunReport,
+  readFloats,
+  restore,
+  weightsOf,
+} from "../../../src/index.js";
 import { isTied } from "../../../src/model/language-model.js";
 import { sizeOf } from "../../../src/model/model.js";
 import { describeEncoding, readQuantized } from "../../../src/model/weight.js";
+import type { BlockReport } from "../../../src/modes/bypass/block.js";
 import { fitGrid, roundToNearest } from "../../../src/modes/quantize/grid.js";
 import { dequantize } from "../../../src/tensor/quantized.js";
 import type { Floats } from "../../../src/tensor/tensor.js";
+import { sharedEngine } from "../../support/engine.js";
 import { maxDifference } from "../../support/numbers.js";
 import { digestsOf, failureOf, logitsOf, MICRO, prepareRun, readJson, valuesOf, watchRun } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
 import { randomFloats, writeTinyModel } from "../../support/tiny.js";
 
+await sharedEngine();
 const scratch = scratchFolders();
 const LAYER = "model.layers.0.";
 const UP = `${LAYER}mlp.up_proj.weight`;
@@ -179,24 +191,58 @@ describe("float16 arithmetic", () => {
   });
 });
 
-describe("the zeros of a sparse model", () => {
-  const training = { training_tokens: 512 };
-  const zerosOf = async (folder: string): Promise<number[]> =>
-    [...(await valuesOf(folder))[UP].data.entries()].flatMap(([i, value]) => (value === 0 ? i : []));
+/** Whether the run's last mode, which trains, kept what it had learned. */
+function hasLearned({ modes }: RunReport): boolean {
+  const details = modes.at(-1)?.details as BlockReport & { blocks?: BlockReport[] };
+  return (details.blocks ?? [details]).every(({ before, after }) => after < before);
+}
+
+const TRAINING = { training_tokens: 1024, micro_batch_size: 4 };
+
+describe("the zeros of a sparse model", async () => {
+  const base = await prepareRun(scratch(), { config: { num_hidden_layers: 1 } });
+  const sparse = (await compress({ ...base, modes: ["sparsify"] })).exports.hf.path;
+  const zerosOf = async (path: string): Promise<string[]> => {
+    const zeros: string[] = [];
+    for (const [name, weight] of weightsOf(await readCheckpoint(path, {}))) {
+      for (const [i, value] of (await readFloats(weight)).data.entries()) if (value === 0) zeros.push(`${name} ${i}`);
+    }
+    return zeros;
+  };
 
   test.each([
-    [["quantize", "bypass"], { quantize: { symmetric: false }, bypass: training }],
-    [["quantize", "bypass"], { quantize: { scheme: "nvfp4" }, bypass: training }],
-    [["distill"], { distill: training }],
-  ])("last through %j with %j", async (modes, settings) => {
-    const base = await prepareRun(scratch(), { config: { num_hidden_layers: 1 } });
-    const folders: string[] = [];
-    for (const rest of [{ modes: ["sparsify"] }, { modes: ["sparsify", ...modes], ...settings }])
-      folders.push((await compress({ ...base, ...rest, output: scratch() })).exports.hf.path);
-    const before = await zerosOf(folders[0]);
-    expect(before).toHaveLength((64 * 32) / 2);
-    expect(await zerosOf(folders[1])).toEqual(expect.arrayContaining(before));
+    [["quantize", "bypass"], { symmetric: false }, "hf"],
+    [["quantize", "bypass"], { scheme: "nvfp4" }, "hf"],
+    [["quantize", "distill"], { scheme: "fp8", algorithm: "smoothquant" }, "hf"],
+    [["quantize", "distill"], { scheme: "q4_0", algorithm: "awq" }, "gguf"],
+    [["bypass"], undefined, "hf"],
+    [["distill"], undefined, "hf"],
+  ] as const)("last through %j with %j", async (modes, quantize, format) => {
+    const training = { [modes[modes.length - 1]]: TRAINING };
+    const models = { model: sparse, teacher: base.model, output: scratch() };
+    const report = await compress({ ...base, ...models, modes: [...modes], quantize, ...training, export: [format] });
+    expect(hasLearned(report)).toBe(true);
+    const [before, after] = [await zerosOf(sparse), new Set(await zerosOf(report.exports[format].path))];
+    expect(before).toHaveLength((2 * 32 * 32 + 2 * 16 * 32 + 3 * 64 * 32) / 2);
+    expect(before.filter((zero) => !after.has(zero))).toEqual([]);
   });
+
+  test.each(["q4_1", "iq4_nl"])("rule out %s, which has no exact zero, before any work", async (scheme) => {
+    const output = join(scratch(), "out");
+    const config = { ...base, output, modes: ["sparsify", "quantize"], quantize: { scheme }, export: ["gguf"] };
+    expect((await failureOf(compress(config))).message).toMatch(/has no exact zero/);
+    expect(existsSync(output)).toBe(false);
+  });
+});
+
+test.each([
+  ["nvfp4a16", "modelopt"],
+  ["mxfp4", "hf"],
+  ["iq4_nl", "gguf"],
+  ["q4_1", "gguf"],
+] as const)("distill keeps what it learns in %s, for %s", async (scheme, format) => {
+  const more = { modes: ["quantize", "distill"], distill: TRAINING, export: [format] };
+  expect(hasLearned((await run({ scheme, algorithm: "rtn" }, {}, more)).report)).toBe(true);
 });
 
 test("bypass trains through rounded weights and inputs, and leaves their formats", async () => {
