@@ -62,11 +62,11 @@ export function generateOptions(
   maxNewTokens: number,
   copy: number,
 ): GenerateOptions {
-  const biased = Object.keys(request.logit_bias).map(Number);
-  requireTokenIds(biased, model.runner, "logit_bias");
+  const biases = new Map(Object.entries(request.logit_bias).map(([id, bias]) => [Number(id), bias]));
+  requireTokenIds([...biases.keys()], model.runner, "logit_bias");
   const { presence_penalty: presence, frequency_penalty: frequency, top_k: topK = 0 } = request;
   const mask: GenerateOptions["mask"] = (logits, tokens) => {
-    for (const id of biased) logits[id] += request.logit_bias[id];
+    for (const [id, bias] of biases) logits[id] += bias;
     const written = tokens.slice(promptLength);
     for (const id of written) logits[id] -= frequency;
     for (const id of new Set(written)) logits[id] -= presence;
@@ -77,9 +77,10 @@ export function generateOptions(
     topK: topK > 0 ? topK : undefined,
     topP: request.top_p,
     minP: request.min_p,
-    seed: (request.seed ?? randomInt(2 ** 32)) + copy,
+    // Clients draw seeds of 63 bits, to which adding 1 would do nothing.
+    seed: ((request.seed ?? randomInt(2 ** 32)) % 2 ** 52) + copy,
     stop: [request.stop].flat().filter((text) => text !== ""),
-    mask: biased.length > 0 || presence !== 0 || frequency !== 0 ? mask : undefined,
+    mask: biases.size > 0 || presence !== 0 || frequency !== 0 ? mask : undefined,
   };
 }
 

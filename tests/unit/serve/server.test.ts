@@ -96,7 +96,10 @@ test("stop strings, seeds, filters, biases and penalties reach the decoding", as
     { text: await sampled(7) },
     { text: await sampled(8) },
   ]);
-  expect(await choices({ logit_bias: { 2: 100 } })).toMatchObject([{ text: "", finish_reason: "stop" }]);
+  const [one, other] = await choices({ temperature: 1, seed: 2 ** 62, n: 2 });
+  expect(one.text).not.toBe(other.text);
+  for (const id of ["2", "02"])
+    expect(await choices({ logit_bias: { [id]: 100 } })).toMatchObject([{ text: "", finish_reason: "stop" }]);
   const [{ text: penalized }] = await choices({ logit_bias: { 51: 100, 52: 99 }, frequency_penalty: 2 });
   expect(penalized).toBe("01010101");
 });
