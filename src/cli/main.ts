@@ -43,6 +43,8 @@ for (const stream of [process.stdout, process.stderr]) {
 const program = new Command("mtcli")
   .description("Compress a model, export it for stock runtimes, and measure how close it stays.")
   .version(VERSION)
+  // The value of a mistyped option may be an API key.
+  .configureOutput({ outputError: (text, write) => write(text.replace(/(unknown option '[^=']*)=.*'/, "$1'")) })
   .exitOverride();
 for (const add of [addInit, addCompress, addSweep, addFidelity, addInspect, addGenerate, addServe, addDoctor, addDemo])
   add(program);

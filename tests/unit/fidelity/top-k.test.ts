@@ -229,9 +229,10 @@ describe("faults", () => {
     candidate.options.intercept = (body, response) =>
       PROMPTS.slice(2).some((text) => mentions(body, text)) && response.destroy();
     const output = join(scratch(), "report.json");
-    const options = { baseUrl: base.url, quantUrl: candidate.url, output, concurrency: 1 };
+    const options = { baseUrl: base.url, quantUrl: candidate.url, output, concurrency: 1, apiKey: "sk-secret" };
     await expect(reportOf(options)).rejects.toThrow(/dropped the connection.*3 prompts in a row/);
     expect(existsSync(output)).toBe(false);
+    expect(readFileSync(`${output}.progress`, "utf8")).not.toContain(options.apiKey);
     appendFileSync(`${output}.progress`, '\n[{"prompt_idx":2,"pro');
 
     Object.assign(candidate.options, { intercept: undefined, noise });
@@ -438,5 +439,7 @@ test("the command writes its default report, gates, and shows the key nowhere", 
   });
   const refused = await runCliAsync([...args, "--api-key", "sk-other-secret"], folder);
   expect(refused).toMatchObject({ status: 2, stderr: expect.stringContaining("Check --api-key") });
-  expect(JSON.stringify([run, refused, report])).not.toContain("secret");
+  const mistyped = await runCliAsync([...args, `--apikey=${key}`], folder);
+  expect(mistyped).toMatchObject({ status: 2, stderr: expect.stringContaining("unknown option '--apikey'") });
+  expect(JSON.stringify([run, refused, mistyped, report])).not.toContain("secret");
 });
