@@ -75,6 +75,21 @@ describe.each(["w2a16", "w3a16", "w4a8", "w8a8", "fp8", "fp8_dynamic", "fp8_bloc
   },
 );
 
+test.each([
+  ["fp8", "modelopt"],
+  ["nvfp4", "modelopt"],
+  ["w4a16", "modelopt"],
+  ["mxfp4a16", "gguf"],
+  ["q4_1", "gguf"],
+  ["iq4_nl", "gguf"],
+] as const)("%s: a row of zeros comes back as zeros from %s", async (scheme, format) => {
+  const edit = (tensors: Record<string, Floats>) => tensors[UP].data.fill(0, 0, 32).fill(1e-30, 32, 64);
+  const { path } = (await run({ scheme }, { edit }, { export: [format] })).report.exports[format];
+  const { data } = await readFloats(weightsOf(await readCheckpoint(path, {})).get(UP) ?? expect.unreachable());
+  expect(data.subarray(0, 32).every((value) => value === 0)).toBe(true);
+  expect(data.subarray(32, 64).every((value) => Math.abs(value) < 1e-20)).toBe(true);
+});
+
 test.each(["nvfp4a16", "mxfp4a16", "fp8_dynamic"])("%s: GPTQ is closer than rounding to nearest", async (scheme) => {
   const gaps: number[] = [];
   for (const algorithm of ["gptq", "rtn"]) {

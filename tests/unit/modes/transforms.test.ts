@@ -1,6 +1,5 @@
 import { join } from "node:path";
-import { afterAll, describe, expect, it } from "vitest";
-import { openBackend } from "../../../src/backends/device.js";
+import { describe, expect, it } from "vitest";
 import { type CompressConfig, compress, inspect, restore } from "../../../src/index.js";
 import { cholesky } from "../../../src/linalg/cholesky.js";
 import { addToDiagonal } from "../../../src/linalg/damping.js";
@@ -9,14 +8,15 @@ import { sparseGpt, wanda } from "../../../src/modes/sparsify/masks.js";
 import { spreadingRotation } from "../../../src/modes/transform/hadamard.js";
 import { Random } from "../../../src/tensor/random.js";
 import { type Floats, floats } from "../../../src/tensor/tensor.js";
+import { sharedEngine } from "../../support/engine.js";
+import { FAMILY_CONFIGS, FAMILY_NAMES } from "../../support/families.js";
 import { logitsOf, prepareRun, valuesOf } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
 import { randomFloats } from "../../support/tiny.js";
 import { largestGap } from "../../support/uneven.js";
 
 const scratch = scratchFolders();
-const backend = await openBackend();
-afterAll(() => backend.close());
+const { backend } = await sharedEngine();
 
 /** One channel of each norm is 30 times the others, and the layers that read it make up for that. */
 function withOutliers(tensors: Record<string, Floats>) {
@@ -60,7 +60,30 @@ describe.each(Object.entries(FAMILIES))("with %s, the logits stay as they were",
   );
 });
 
+it.each(FAMILY_NAMES)("the logits of %s stay as they were after rotate and smooth", async (family) => {
+  const layers = family.startsWith("nemotron") || family === "deci" ? {} : { num_hidden_layers: 1 };
+  const own = await prepareRun(scratch(), { config: { ...FAMILY_CONFIGS[family], ...layers }, edit: withOutliers });
+  const saved = (await compress({ ...own, modes: ["rotate", "smooth"] })).exports.hf.path;
+  expect(largestGap(await logitsOf(own.model), await logitsOf(saved))).toBeLessThan(1e-4);
+});
+
 describe("smooth", () => {
+  it("folds into (1 + w) norms", async () => {
+    const { model, saved, gap } = await run({ smooth: {} }, { ...FAMILY_CONFIGS.gemma3, num_hidden_layers: 1 });
+    const norm = async (folder: string) => (await valuesOf(folder))["model.layers.0.input_layernorm.weight"].data;
+    expect(largestGap(await norm(model), await norm(saved))).toBeGreaterThan(0.1);
+    expect(gap).toBeLessThan(1e-4);
+  });
+
+  it("lists the layers that it leaves, in the plan and in the report", async () => {
+    const config = { ...FAMILY_CONFIGS.nemotron_h, num_hidden_layers: 2, hybrid_override_pattern: "*-" };
+    const { model, saved, report } = await run({ smooth: {} }, config);
+    const squared = "model.layers.1.mlp.down_proj";
+    expect(report.modes[0].details).toEqual({ unsmoothed: [squared] });
+    expect(report.notes).toContainEqual(expect.stringContaining(`${squared} stay unsmoothed`));
+    expect((await valuesOf(saved))[`${squared}.weight`]).toEqual((await valuesOf(model))[`${squared}.weight`]);
+  });
+
   it("evens out an outlying channel", async () => {
     const { data } = (await valuesOf((await run({ smooth: { alpha: 1 } })).saved))[
       "model.layers.0.input_layernorm.weight"
