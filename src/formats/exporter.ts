@@ -4,6 +4,8 @@ import { byteLength, type TensorSource } from "../tensor/tensor.js";
 export interface ExportOptions {
   /** Pads a model that no plain config describes with zeros, until one does. */
   stockArchitecture?: boolean;
+  /** For `plan`: later modes may still change the model, so it need not be quantized yet. */
+  interim?: boolean;
   /** What ONNX Runtime multiplies quantized weights by: their inputs as they are, or rounded to int8. */
   onnxProducts?: "auto" | "int8" | "float";
 }

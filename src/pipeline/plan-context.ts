@@ -17,7 +17,9 @@ export interface Setup {
 /** For the mode at `index` of the run's steps. */
 export function planContext({ config, workload, memoryBudget, activationBudget }: Setup, index: number): PlanContext {
   const savedBytes = (model: Model): number => {
-    const plans = config.export.map((format) => EXPORTERS[format].plan(model, exportOptions(config)));
+    const plans = config.export.map((format) =>
+      EXPORTERS[format].plan(model, { ...exportOptions(config), interim: true }),
+    );
     return Math.max(...plans.map(({ bytes, headerBytes }) => bytes + headerBytes));
   };
   return {

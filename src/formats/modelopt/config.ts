@@ -55,11 +55,6 @@ export function writeModelOptConfigs(model: LanguageModel): { file: JsonObject; 
   const entries = quantized.map(({ name, weight }) => layerEntry(name, weight.encoding));
   const cached = all.find(({ weight }) => weight.encoding.cache);
   if (cached?.weight.encoding.cache === "int8") throw cannotHold("modelopt", cached.name, cached.weight.encoding);
-  if (entries.length === 0) {
-    throw new UnsupportedError(
-      "The modelopt export is for quantized weights. Add quantize to modes, with fp8, nvfp4 or w4a16, or use export=[hf].",
-    );
-  }
   if (model.embedding.encoding.kind !== "float")
     throw new UnsupportedError(
       "The modelopt export cannot hold a quantized embedding. Set quantize.embedding=false, or use export=[hf].",

@@ -279,6 +279,15 @@ test.each(["nvfp4", "fp8"])("%s: padding an uneven model with zeros keeps its lo
   expect(maxDifference(await logitsOf(hf), uneven)).toBeLessThan(1e-4);
 });
 
+test("modelopt takes uneven layers only padded, and no model in floats", async () => {
+  const base = { ...(await prepareRun(scratch())), export: ["modelopt"] };
+  const uneven = { ...base, modes: ["prune", "quantize"], prune: { ffn_size: [64, 32] }, quantize: { scheme: "fp8" } };
+  expect((await failureOf(compress(uneven))).message).toMatch(/modelopt export cannot hold shapes.*stock_architecture/);
+  expect((await failureOf(compress({ ...base, modes: [] }))).message).toMatch(/is for quantized weights/);
+  expect(existsSync(base.output)).toBe(false);
+  expect((await compress({ ...uneven, stock_architecture: true })).exports.modelopt.layout).toBe("padded");
+});
+
 test("puzzletron mixes schemes that have calibrated scales", async () => {
   const base = await prepareRun(scratch());
   const puzzletron = {
