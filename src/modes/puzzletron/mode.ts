@@ -80,6 +80,7 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint, LanguageModel> = {
     return {
       model: example,
       summary: `${candidates} for ${search.slots.length} sub-blocks, within ${budget.join(", ")} (sizes below are an example)`,
+      notes: search.notes,
       calibrates: true,
       memoryBytes: Math.max(pruningMemory(model, { importance: "gradient" }, context), training?.memoryBytes ?? 0),
     };

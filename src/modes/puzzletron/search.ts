@@ -29,7 +29,7 @@ import { type Formats, withFormats } from "../quantize/formats.js";
 import type { PuzzletronConfig } from "./config.js";
 import { type Precisions, precisionsOf } from "./precisions.js";
 import { type Blueprint, blueprintOf, structureOf } from "./realize.js";
-import { type Candidate, candidatesOf, type Slot, slotsOf } from "./space.js";
+import { type Candidate, candidatesOf, heldSlots, type Slot, slotsOf } from "./space.js";
 
 /** Of the embedding and the head, and of each shape of sub-block by the hash of its spec. */
 export interface Timings {
@@ -62,6 +62,8 @@ export class Search {
   readonly endPrecisions: Precisions;
   readonly teacher: Costs;
   readonly budget: Budget;
+  /** Why some cuts are not among the candidates. */
+  readonly notes: string[];
   private readonly costs: Costs[][];
   /** What no choice changes. */
   private readonly fixed: Costs;
@@ -88,15 +90,19 @@ export class Search {
       return weightCosts([embedding, ...Object.values(head.weights)]);
     };
     this.endPrecisions = precisions.ends;
-    this.slots = slotsOf(model, config, precisions.blocks, context);
+    const { slots, refusals } = heldSlots(model, slotsOf(model, config, precisions.blocks, context), context);
+    this.slots = slots;
+    this.notes = refusals.map((refusal) => `puzzletron leaves out some cuts. ${refusal}`);
     this.candidates = this.slots.map(candidatesOf);
     this.costs = [...this.candidates.map((own) => own.map(costsOf)), [...precisions.ends.values()].map(endCosts)];
     this.fixed = sumCosts([timings?.ends ?? {}]);
     this.teacher = sumCosts([this.fixed, endCosts({}), ...this.slots.map(costsOf)]);
     this.budget = budgetOf(this.constraints, this.teacher, scenario);
     const cheapest = this.costsOf(this.cheapest());
-    if (!meets(cheapest, this.budget))
-      throw infeasible("puzzletron", this.constraints, cheapest, this.teacher, scenario);
+    if (meets(cheapest, this.budget)) return;
+    const error = infeasible("puzzletron", this.constraints, cheapest, this.teacher, scenario);
+    error.message = [error.message, ...this.notes].join(" ");
+    throw error;
   }
 
   blueprint(solution: Solution): Blueprint {

@@ -1,5 +1,5 @@
 /** What each sub-block may become. It follows from shapes alone. */
-import { ConfigError } from "../../core/errors.js";
+import { ConfigError, UnsupportedError } from "../../core/errors.js";
 import type { LanguageModel } from "../../model/language-model.js";
 import {
   closingSite,
@@ -41,7 +41,7 @@ export interface Candidate {
   readonly part?: SubBlock;
 }
 
-export type SpaceContext = Pick<PlanContext, "widthRule" | "holds">;
+export type SpaceContext = Pick<PlanContext, "widthRule" | "holds" | "savedBytes">;
 
 /** By default, FFN widths and counts of experts go in eighths. */
 const FFN_STEPS = 8;
@@ -144,6 +144,67 @@ export function slotsOf(
     );
   }
   return slots;
+}
+
+/** With no values. A layer that is left with nothing goes. */
+function withSizes(model: LanguageModel, slots: readonly Slot[], size: Size): LanguageModel {
+  const changed = (part: SubBlock): SubBlock[] => {
+    if (!slots.some((slot) => slot.part === part)) return [part];
+    return size === 0 ? [] : [reshaped(part, size)];
+  };
+  const blocks = model.blocks.map((block) => ({ ...block, parts: block.parts.flatMap(changed) }));
+  return { ...model, blocks: blocks.filter(({ parts }) => parts.length > 0) };
+}
+
+/**
+ * Leaves out the cuts that an export cannot hold, so that none is found out after the scoring. Each kind of cut is
+ * tried once. `refusals` has what the exports said.
+ */
+export function heldSlots(
+  model: LanguageModel,
+  given: readonly Slot[],
+  { savedBytes }: SpaceContext,
+): { slots: Slot[]; refusals: string[] } {
+  savedBytes(model);
+  const [slots, refusals] = [[...given], new Set<string>()];
+  const isRefused = (tried: readonly Slot[], size: Size): boolean => {
+    try {
+      savedBytes(withSizes(model, tried, size));
+      return false;
+    } catch (error) {
+      if (!(error instanceof UnsupportedError)) throw error;
+      refusals.add(error.message);
+      return true;
+    }
+  };
+  const leaveOut = (from: readonly Slot[], unwanted: (size: Size) => boolean): void => {
+    for (const [index, slot] of slots.entries()) {
+      if (!from.some(({ part }) => part === slot.part)) continue;
+      slots[index] = { ...slot, sizes: slot.sizes.filter((size, place) => place === 0 || !unwanted(size)) };
+    }
+  };
+  const removable = (): Slot[] => slots.filter(({ sizes }) => sizes.includes(0));
+  const isSmaller = (size: Size): boolean => size !== 0 && size !== "linear";
+
+  for (const kind of new Set(given.map(({ part }) => part.spec.kind))) {
+    const isOwn = ({ part }: Slot): boolean => part.spec.kind === kind;
+    const shrinking = slots.filter(isOwn).find(({ sizes }) => sizes.slice(1).some(isSmaller));
+    if (shrinking && isRefused([shrinking], shrinking.sizes[1])) leaveOut(slots.filter(isOwn), isSmaller);
+    const own = removable().filter(isOwn);
+    if (own.length === 0 || !(isRefused(own, 0) || isRefused(own.slice(-1), 0))) continue;
+    // A hybrid's first layer has no attention, and GGUF needs one somewhere.
+    const oneMustStay = own.length > 1 && !isRefused(own.slice(1), 0) && !isRefused(own.slice(-1), 0);
+    leaveOut(oneMustStay ? own.slice(0, 1) : own, (size) => !isSmaller(size));
+  }
+  // A layer that goes whole moves those after it, which breaks a fixed period of sliding windows.
+  const whole = removable().filter(({ layer }) => layer === 1);
+  if (whole.length > 1 && isRefused(whole, 0)) {
+    leaveOut(
+      slots.filter(({ part }) => roleOf(part.spec) === "ffn"),
+      (size) => size === 0,
+    );
+  }
+  return { slots, refusals: [...refusals] };
 }
 
 function smallerSizes(

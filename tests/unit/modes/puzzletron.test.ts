@@ -2,11 +2,12 @@ import { readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, describe, expect, it } from "vitest";
 import { openBackend } from "../../../src/backends/device.js";
-import { ConfigError, compress, inspect, restore, weightsOf } from "../../../src/index.js";
+import { ConfigError, compress, inspect, type RunReport, restore, weightsOf } from "../../../src/index.js";
 import { METRICS, metricSums } from "../../../src/modes/puzzletron/metrics.js";
 import { agreementOf } from "../../../src/modes/puzzletron/scoring.js";
 import { InfeasibleError } from "../../../src/search/constraints.js";
-import { digestsOf, failureOf, logitsOf, MICRO, prepareRun, watchRun } from "../../support/runs.js";
+import { FAMILY_CONFIGS } from "../../support/families.js";
+import { digestsOf, failureOf, logitsOf, MICRO, prepareRun, readJson, watchRun } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
 import { randomFloats, writeTinyModel } from "../../support/tiny.js";
 import { largestGap } from "../../support/uneven.js";
@@ -147,9 +148,57 @@ describe("other schemes", () => {
     expect(solutions[0].validation_kl / solutions[0].estimated_kl).toSatisfy((ratio) => ratio > 0.3 && ratio < 3);
   });
 
+  it("gives the layers that servers fuse one format", async () => {
+    const { exports } = await compress(
+      await setUp({ ...space, constraints: { weights_mib: "50%" } }, { export: ["onnx"] }),
+    );
+    const { formats } = readJson(exports.onnx.path, "mtcli.json").history[0].state;
+    const bitsOf = (layers: string[]) =>
+      [0, 1, 2].map((block) => layers.map((layer) => formats[`model.layers.${block}.${layer}_proj`]?.bits));
+    const sets = [...bitsOf(["self_attn.q", "self_attn.k", "self_attn.v"]), ...bitsOf(["mlp.gate", "mlp.up"])];
+    expect(sets.map((bits) => new Set(bits).size)).toEqual(sets.map(() => 1));
+    expect(new Set(sets.flat()).size).toBeGreaterThan(1);
+  });
+
   it("refuses one that an export cannot hold", async () => {
     const config = await setUp({ ...space, precisions: ["q4_0", "w8a16"], constraints: { weights_mib: "60%" } });
     await expect(compress(config)).rejects.toThrow(/hf export cannot hold/);
+  });
+});
+
+describe("an export that cannot hold every cut", () => {
+  async function search(config: object, settings: object, rest: object) {
+    const run = await setUp({ constraints: { num_params: "90%" }, ffn_sizes: undefined, ...settings }, { ...rest });
+    return compress({ ...run, model: await writeTinyModel(scratch(), { config: { ...config } }) });
+  }
+  const offered = (report: RunReport, kind: string): string[] =>
+    detailsOf(report).scores.flatMap((own: { layer: number; size: number; kind: string; part?: string }) =>
+      (own.part ?? own.kind) === kind ? `${own.layer}: ${own.size}` : [],
+    );
+
+  it("is not offered fewer experts where it is padded", async () => {
+    const config = { ...FAMILY_CONFIGS.mixtral, ...MICRO, num_hidden_layers: 2 };
+    const report = await search(config, {}, { stock_architecture: true });
+    expect(offered(report, "moe")).toEqual(["0: 4", "1: 4", "1: 0"]);
+    expect(report.notes.join()).toMatch(/leaves out some cuts.*cannot pad the \d experts/);
+  });
+
+  it("keeps one attention of a hybrid for gguf", async () => {
+    const config = { ...FAMILY_CONFIGS.nemotron_h, num_hidden_layers: 4, hybrid_override_pattern: "M**-" };
+    const report = await search(config, { kv_heads: [] }, { export: ["gguf"] });
+    expect(offered(report, "attention")).toEqual(["1: 2", "2: 2", "2: 0"]);
+  });
+
+  it("names the remedy when no model then meets the budget", async () => {
+    const error = await failureOf(search({ ...MICRO, model_type: "qwen3", head_dim: 8 }, {}, { export: ["gguf"] }));
+    expect(error).toBeInstanceOf(InfeasibleError);
+    expect(error.message).toContain("stock_architecture=true");
+  });
+
+  it("may be modelopt, though only a later mode quantizes", async () => {
+    const later = { modes: ["puzzletron", "quantize"], quantize: { scheme: "fp8" }, export: ["modelopt"] };
+    const report = await search(MICRO, {}, { ...later, stock_architecture: true });
+    expect(report.result.parameters).toBeLessThanOrEqual(0.9 * report.model.parameters);
   });
 });
 
