@@ -3,7 +3,16 @@ import type { JsonObject } from "../core/json.js";
 import { nameOfBytes } from "../data/token-bytes.js";
 import type { TokenLogprob } from "../runtime/logprobs.js";
 import { HttpError } from "./errors.js";
-import { type Choice, generateOptions, generatePieces, type Job, type Piece, requireFit, type Served } from "./job.js";
+import {
+  type Choice,
+  generateOptions,
+  generatePieces,
+  type Job,
+  type Piece,
+  requireBoundedReply,
+  requireFit,
+  type Served,
+} from "./job.js";
 import { chatSchema, parseRequest } from "./requests.js";
 
 export function chatJob(served: Served, body: unknown): Job {
@@ -19,6 +28,7 @@ export function chatJob(served: Served, body: unknown): Job {
   const maxTokens = request.max_completion_tokens ?? request.max_tokens ?? Math.max(1, served.maxLength - ids.length);
   requireFit(served, ids, maxTokens, "messages");
   const topCount = request.logprobs ? (request.top_logprobs ?? 0) : undefined;
+  requireBoundedReply(request.n * maxTokens, topCount, "top_logprobs");
 
   const entryOf = ({ id, logprob }: TokenLogprob): JsonObject => {
     const bytes = tokenizer.bytesOf(id);

@@ -11,6 +11,7 @@ import {
   type Job,
   newIds,
   type Piece,
+  requireBoundedReply,
   requireFit,
   type Served,
 } from "./job.js";
@@ -32,9 +33,12 @@ export function completionJob(served: Served, body: unknown): Job {
   }
   const nameOf = request.return_tokens_as_token_ids ? nameOfId : (id: number) => nameOfBytes(tokenizer.bytesOf(id));
 
+  let replyTokens = 0;
   const choiceOf = (prompt: string | number[], ids: number[], copy: number): Choice => {
     const maxTokens = request.max_tokens ?? Math.max(1, Math.min(DEFAULT_MAX_TOKENS, served.maxLength - ids.length));
     requireFit(served, ids, maxTokens, "prompt");
+    replyTokens += maxTokens + (request.echo ? ids.length : 0);
+    requireBoundedReply(replyTokens, request.logprobs, "logprobs");
     const options = generateOptions(served, request, ids.length, maxTokens, copy);
     const decoder = tokenizer.decoder({ after: request.echo ? [] : ids, skipSpecialTokens: true });
     let offset = 0;

@@ -54,6 +54,21 @@ export function requireFit({ model, maxLength }: Served, prompt: number[], newTo
   requireTokenIds(prompt, model.runner, "The prompt");
 }
 
+/** A reply is built in memory, at some hundred bytes for each of these. */
+const MAX_REPLY_LOGPROBS = 2e6;
+
+/** @param tokens the most that all choices together can have */
+export function requireBoundedReply(tokens: number, topCount: number | undefined, param: string): void {
+  if (topCount === undefined || tokens * (1 + topCount) <= MAX_REPLY_LOGPROBS) return;
+  const limit = MAX_REPLY_LOGPROBS.toLocaleString("en-US");
+  throw new HttpError(
+    400,
+    `The reply could hold over ${limit} log-probabilities. Lower ${param}, n or max_tokens.`,
+    null,
+    param,
+  );
+}
+
 /** For the `copy`th of the `n` continuations of a prompt. */
 export function generateOptions(
   { model }: Served,

@@ -114,6 +114,7 @@ test.each<[unknown, number, RegExp]>([
   [{ prompt: "a", top_p: 2 }, 400, /^top_p/],
   [{ prompt: "a", max_tokens: 1023, stream: true }, 400, /2 tokens and 1023 new.*1024/],
   [{ prompt: ["a", "b"], n: 40 }, 400, /over 64/],
+  [{ prompt: "a", n: 64, max_tokens: 900, logprobs: 100 }, 400, /over 2,000,000 log-probabilities/],
   [{ prompt: "a", suffix: "b" }, 400, /does not support suffix/],
   [{ prompt: "a", model: "other" }, 404, /has the model tiny/],
   [{ prompt: "a".repeat(5000) }, 413, /over 5000 bytes/],
