@@ -7,18 +7,23 @@ import { measure, mtcli, score } from "../processes.mjs";
 const FULL = { model: smolLM2, samples: 32, length: 512 };
 const SMOKE = { model: stories260K, samples: 4, length: 64 };
 
+const MIX = ["search=[precision]", "constraints.weights_mib=100.6", "num_solutions=1"].map(
+  (key) => `puzzletron.${key}`,
+);
+
 const TARGETS = [
   { scheme: "q4_0", bytes: 92e6, kl: 0.1 },
   { scheme: "iq4_nl", bytes: 92e6, kl: 0.085 },
+  { scheme: "puzzletron's mix", modes: ["modes=[puzzletron]", ...MIX], bytes: 105.5e6, kl: 0.04 },
 ];
 
 export default async function gguf({ folder, smoke }) {
   const { model, samples, length } = smoke ? SMOKE : FULL;
-  const files = TARGETS.map(({ scheme }) => join(folder, scheme, "gguf", "model.gguf"));
+  const files = TARGETS.map((_, i) => join(folder, `${i}`, "gguf", "model.gguf"));
   const costs = [];
-  for (const { scheme } of TARGETS) {
+  for (const [i, { scheme, modes = ["modes=[quantize]", `quantize.scheme=${scheme}`] }] of TARGETS.entries()) {
     const settings = [
-      ...[`model=${model}`, `output=${join(folder, scheme)}`, "modes=[quantize]", `quantize.scheme=${scheme}`],
+      ...[`model=${model}`, `output=${join(folder, String(i))}`, ...modes],
       ...["export=[gguf]", "fidelity=null", `data.calibration=${textFile("wikitext2-calibration.txt")}`],
       ...[`data.samples=${samples}`, `data.seq_len=${length}`],
     ];

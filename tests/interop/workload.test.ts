@@ -24,7 +24,7 @@ describe.skipIf(unavailable)("SmolLM2 at w4a16 in groups of 64, on 32 × 512 tok
       resolve(import.meta.dirname, "../../dist/cli/main.js"),
       ...["compress", `model=${smolLM2}`, `output=${output}`, "modes=[quantize]", "export=[hf,onnx]"],
       ...["quantize.scheme=w4a16", "quantize.group_size=64", "data.samples=32", "data.seq_len=512"],
-      ...[`data.calibration=${calibration}`, `data.evaluation=${evaluation}`],
+      ...[`data.calibration=${calibration}`, `data.evaluation=${evaluation}`, "fidelity.max_new_tokens=4"],
     ]);
     report = JSON.parse(readFileSync(join(output, "report.json"), "utf8"));
     const exports = [join(output, "hf"), join(output, "onnx/onnx/model_q4.onnx")];
