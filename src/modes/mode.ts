@@ -6,6 +6,7 @@ import type { LanguageModel } from "../model/language-model.js";
 import type { Model } from "../model/model.js";
 import type { OutputKind } from "../model/network-outputs.js";
 import type { ActivationStore } from "../runtime/activations.js";
+import type { Share } from "../runtime/share.js";
 import type { Stage } from "../runtime/stage.js";
 import type { WidthRule } from "./width-rule.js";
 
@@ -73,6 +74,8 @@ export interface ModeContext<M extends Model = Model> extends Monitor, PlanConte
   readonly backend: Backend;
   /** @internal */
   readonly activations: ActivationStore;
+  /** @internal Given when this process is to do only some of the mode's independent blocks. */
+  readonly share?: Share;
   /** @internal The stage for this mode, config and model, and for whatever else its work depends on. */
   openStage(...inputs: unknown[]): Promise<Stage>;
   /** @internal A stage for a piece of work that depends on `inputs` alone, and so outlives a change of other settings. */
@@ -101,6 +104,8 @@ export interface Mode<Config = unknown, State = unknown, M extends Model = Model
   plan?(model: M, config: Config, context: PlanContext<M>): ModePlan<M>;
   /** @internal What this mode needs of the input width of that layer of `model`, for a mode that changes it. */
   widthRule?(model: LanguageModel, config: Config, layer: string): WidthRule;
+  /** @internal If the mode begins with blocks that processes can share: the settings that those blocks depend on. */
+  sharedWork?(config: Config): unknown;
   apply(model: M, config: Config, context: ModeContext<M>): ModeResult<State, M> | Promise<ModeResult<State, M>>;
   /** Gives `model` the structure that `apply` gave it, with no data and no search. Needed only if that changed. */
   restore?(model: M, config: Config, state: State): M;

@@ -3,6 +3,7 @@ import { fingerprint } from "../model/fingerprint.js";
 import type { Model } from "../model/model.js";
 import type { ModeContext, ScoreFunction } from "../modes/mode.js";
 import type { RunReport } from "../report/types.js";
+import type { Share } from "../runtime/share.js";
 import { planContext } from "./plan-context.js";
 import type { Run } from "./run.js";
 
@@ -13,7 +14,12 @@ export interface Applied {
   calibrated: boolean;
 }
 
-export async function applyModes(run: Run, score?: ScoreFunction): Promise<Applied> {
+/** With `shared`, it ends in ShareDone within the mode at that step. */
+export async function applyModes(
+  run: Run,
+  score?: ScoreFunction,
+  shared?: { step: number; share: Share },
+): Promise<Applied> {
   const { backend, activations, signal, onProgress, workload } = run;
   const applied: Applied = { model: workload.start, modes: [], calibrated: false };
   const used = <Data>(data: Data): Data => {
@@ -30,6 +36,7 @@ export async function applyModes(run: Run, score?: ScoreFunction): Promise<Appli
       onProgress,
       seed: run.config.seed,
       score,
+      share: shared?.step === index ? shared.share : undefined,
       calibration: () => used(workload.calibration(run)),
       training: () => used(workload.training(run)),
       examples: () => used(workload.facts.examples()),

@@ -17,7 +17,7 @@ import { type Model, sizeOf } from "../model/model.js";
 import type { ScoreFunction } from "../modes/mode.js";
 import { MODEL_CARD, modelCard } from "../report/model-card.js";
 import { type Plan, REPORT_VERSION, type RunReport } from "../report/types.js";
-import { ActivationStore, DEFAULT_ACTIVATION_BYTES } from "../runtime/activations.js";
+import { DEFAULT_ACTIVATION_BYTES } from "../runtime/activations.js";
 import { defaultMemoryBudget } from "../runtime/open-runner.js";
 import { applyModes } from "./apply-modes.js";
 import { requireRoom } from "./disk.js";
@@ -28,7 +28,7 @@ import { networkWorkload } from "./network/workload.js";
 import { checkOutputs, isInside } from "./outputs.js";
 import { planRun } from "./plan.js";
 import type { Setup } from "./plan-context.js";
-import type { Run } from "./run.js";
+import { type Run, runOf } from "./run.js";
 import { RunFolder } from "./run-folder.js";
 
 export const REPORT_FILE = "report.json";
@@ -86,7 +86,12 @@ export async function compress(config: CompressConfig, options: CompressOptions 
       "This config has a sweep section. Run it with mtcli sweep, or add sweep=null to make one run without it.",
     );
   }
-  const report = await runConfig(parseRunConfig(values), options).catch(explainFullDisk);
+  return compressChecked(parseRunConfig(values), options);
+}
+
+/** @internal */
+export async function compressChecked(config: RunConfig, options: CompressOptions): Promise<RunReport> {
+  const report = await runConfig(config, options).catch(explainFullDisk);
   if (report.gate?.passed === false) throw new FidelityGateError(report.gate, report);
   return report;
 }
@@ -155,15 +160,7 @@ export async function runConfig(config: RunConfig, options: CompressOptions, hos
     // A report is there only while it describes the exports beside it.
     for (const name of [REPORT_FILE, PAGE_FILE]) await folder.withdraw(name);
     if (!keepsConfig) await folder.publishText(CONFIG_FILE, toYaml(resolvedValues(config)));
-    const activations = new ActivationStore(
-      setup.memoryBudget,
-      join(folder.scratch, "activations"),
-      setup.activationBudget,
-    );
-    const { history, ...results } = await runStages(
-      { ...monitor, ...setup, backend, activations, folder },
-      options.score,
-    );
+    const { history, ...results } = await runStages(runOf(setup, backend, folder, monitor), options.score);
 
     const report: RunReport = {
       format_version: REPORT_VERSION,

@@ -7,7 +7,7 @@ import { formatJson } from "../core/json.js";
 import type { Monitor } from "../core/monitor.js";
 import { VERSION } from "../core/version.js";
 import { Stage } from "../runtime/stage.js";
-import { acquireLock } from "./lock.js";
+import { acquireLock, requireFree } from "./lock.js";
 import {
   filesOf,
   hashFiles,
@@ -19,7 +19,19 @@ import {
   WORK_FOLDER,
 } from "./outputs.js";
 
-/** The output folder while a run has it. Results appear in it whole or not at all; `.mtcli/` holds the work behind them. */
+const [LOCK, STAGES, SHARES] = ["lock", "stages", "shares"];
+
+async function foldersIn(path: string): Promise<string[]> {
+  const entries = (await statIfThere(path)) ? await readdir(path, { withFileTypes: true }) : [];
+  return entries.flatMap((entry) => (entry.isDirectory() ? entry.name : [])).sort();
+}
+
+/**
+ * The output folder while a run has it. Results appear in it whole or not at all; `.mtcli/` holds the work behind them.
+ *
+ * Either one process has the whole folder, or each of several has a share: a folder in `.mtcli/shares/` for all that it
+ * writes. So no file ever has two writers, and none is removed under a reader.
+ */
 export class RunFolder {
   /** Emptied when a run starts and when it ends. */
   readonly scratch: string;
@@ -28,24 +40,46 @@ export class RunFolder {
 
   private constructor(
     readonly path: string,
+    private readonly work: string,
     private readonly manifest: Manifest,
     private readonly release: () => Promise<void>,
     private readonly monitor: Monitor,
     private readonly host?: RunFolder,
   ) {
-    this.scratch = join(path, WORK_FOLDER, "scratch");
-    this.stages = join(path, WORK_FOLDER, "stages");
+    this.scratch = join(work, "scratch");
+    this.stages = join(work, STAGES);
   }
 
-  /** @param host another open folder, which keeps the stages of this one and of its siblings, so that they share work */
-  static async open(path: string, monitor: Monitor, host?: RunFolder): Promise<RunFolder> {
-    const work = join(path, WORK_FOLDER);
-    await mkdir(join(work, "stages"), { recursive: true }).catch((error) => {
+  /**
+   * Takes the whole folder, and with it the work that its shares have done.
+   * @param host another open folder, which keeps the stages of this one and of its siblings, so that they share work
+   */
+  static open(path: string, monitor: Monitor, host?: RunFolder): Promise<RunFolder> {
+    return RunFolder.take(path, join(path, WORK_FOLDER), monitor, host, (folder) => folder.absorbShares());
+  }
+
+  /** Takes one share, which is good for stages and scratch files, but not for outputs. */
+  static openShare(path: string, index: number, monitor: Monitor): Promise<RunFolder> {
+    const whole = join(path, WORK_FOLDER);
+    // Each side takes its own lock before it looks at the other's, so that at least one of them gives way.
+    const check = async (): Promise<void> => requireFree(join(await realpath(whole), LOCK), path);
+    return RunFolder.take(path, join(whole, SHARES, String(index)), monitor, undefined, check);
+  }
+
+  private static async take(
+    path: string,
+    work: string,
+    monitor: Monitor,
+    host: RunFolder | undefined,
+    whenLocked: (folder: RunFolder) => Promise<void>,
+  ): Promise<RunFolder> {
+    await mkdir(join(work, STAGES), { recursive: true }).catch((error) => {
       throw new InputError(`Cannot write to the output ${path} (${messageOf(error)}). Choose another output.`);
     });
-    const release = await acquireLock(join(await realpath(work), "lock"), path);
+    const release = await acquireLock(join(await realpath(work), LOCK), path);
     try {
-      const folder = new RunFolder(path, await readManifest(path), release, monitor, host);
+      const folder = new RunFolder(path, work, await readManifest(path), release, monitor, host);
+      await whenLocked(folder);
       await rm(folder.scratch, { recursive: true, force: true });
       await mkdir(folder.scratch);
       return folder;
@@ -55,12 +89,24 @@ export class RunFolder {
     }
   }
 
+  private async absorbShares(): Promise<void> {
+    const root = join(await realpath(this.work), SHARES);
+    const shares = (await foldersIn(root)).map((name) => join(root, name));
+    for (const share of shares) await requireFree(join(share, LOCK), this.path);
+    for (const share of shares) {
+      for (const name of await foldersIn(join(share, STAGES)))
+        await new Stage(join(this.stages, name), this.monitor).absorb(join(share, STAGES, name));
+    }
+    await rm(root, { recursive: true, force: true });
+  }
+
   /** @param inputs all that the stage's work depends on */
   stage(name: string, inputs: unknown): Stage {
     const folder = `${name}-${hashOf([VERSION, inputs]).slice(0, 20)}`;
     const keeper = this.host ?? this;
     keeper.usedStages.add(folder);
-    return new Stage(join(keeper.stages, folder), this.monitor);
+    const [own, common] = [join(keeper.stages, folder), join(keeper.path, WORK_FOLDER, STAGES, folder)];
+    return new Stage(own, this.monitor, own === common ? undefined : common);
   }
 
   /** The key of an output that is there, whether or not it is still as it was written. */

@@ -22,13 +22,22 @@ export interface Point {
   label: string;
   settings: JsonObject;
   rate: number | null;
+  /** What `config` was made from: plain data, with the sweep's own `output`. */
+  values: JsonObject;
   config: RunConfig;
+}
+
+export interface Sweep {
+  output: string;
+  points: Point[];
 }
 
 interface Source {
   file?: string;
   values: JsonObject;
   overrides?: readonly string[];
+  /** Top-level keys that are not for the runs. */
+  omitted?: readonly string[];
 }
 
 type Axis = [key: string, values: unknown[]];
@@ -77,10 +86,13 @@ async function pointOf(source: Source, settings: JsonObject, rate: number | null
   const all = rate === null ? settings : { ...settings, [RATE_KEY]: `${Number((100 * rate).toFixed(8))}%` };
   const own = Object.entries(all).map(([key, value]) => overrideOf(key, value));
   const label = own.map(({ text }) => text).join(" ");
-  const config = await composeConfig({ ...source, overrides: [...(source.overrides ?? []), ...own] })
-    .then(({ sweep: _, ...values }) => parseRunConfig(values))
-    .catch((error: unknown) => blame(label, error));
-  return { folder: folderOf(all), label, settings, rate, config };
+  try {
+    const values = await composeConfig({ ...source, overrides: [...(source.overrides ?? []), ...own] });
+    for (const key of ["sweep", ...(source.omitted ?? [])]) delete values[key];
+    return { folder: folderOf(all), label, settings, rate, values, config: parseRunConfig(values) };
+  } catch (error) {
+    blame(label, error);
+  }
 }
 
 function requireOneOutput(points: readonly Point[]): string {
@@ -92,7 +104,7 @@ function requireOneOutput(points: readonly Point[]): string {
 }
 
 /** The grid's last key varies faster than its first, and the rates fastest. */
-export async function expandSweep(source: Source): Promise<{ output: string; points: Point[] }> {
+export async function expandSweep(source: Source): Promise<Sweep> {
   const section = validate(sweepSchema, (await composeConfig(source)).sweep ?? {}, "sweep");
   const axes = new Map(axesOf(section.grid ?? {}));
   const given = section.memory_compression_rates;
@@ -119,6 +131,11 @@ export async function expandSweep(source: Source): Promise<{ output: string; poi
     if (points.every(({ config }) => config.unusedSections.includes(mode)))
       throw new ConfigError(`The sweep varies ${key}, but modes does not list ${mode}. Add it to modes.`);
   }
+  return sweepOf(points);
+}
+
+/** Gives each point its own folder inside the output. */
+export function sweepOf(points: readonly Point[]): Sweep {
   const output = requireOneOutput(points);
   return {
     output,

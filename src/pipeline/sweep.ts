@@ -18,7 +18,7 @@ import {
 } from "./compress.js";
 import { checkOutputs } from "./outputs.js";
 import { RunFolder } from "./run-folder.js";
-import { blame, expandSweep, type Point } from "./sweep-points.js";
+import { blame, expandSweep, type Point, type Sweep } from "./sweep-points.js";
 
 export const CSV_FILE = "sweep.csv";
 
@@ -52,7 +52,8 @@ async function checkPoints(points: readonly Point[], options: CompressOptions): 
     .filter((path) => typeof path === "string");
 }
 
-async function runPoint(point: Point, options: CompressOptions, host: RunFolder): Promise<SweepPoint> {
+/** @internal */
+export async function runPoint(point: Point, options: CompressOptions, host: RunFolder): Promise<SweepPoint> {
   try {
     return measuredRow(point, await runConfig(point.config, options, host));
   } catch (error) {
@@ -99,11 +100,20 @@ async function runPoints(points: readonly Point[], options: CompressOptions, fol
  */
 export async function sweep(config: SweepConfig, options: CompressOptions = {}): Promise<SweepReport> {
   const { configFile: file, overrides } = options;
-  const { output, points } = await expandSweep({ file, values: config, overrides });
+  return runSweep(await expandSweep({ file, values: config, overrides }), options);
+}
+
+/** @internal Makes every check that comes before the work, and writes nothing. */
+export async function checkSweep({ output, points }: Sweep, options: CompressOptions): Promise<void> {
   await checkOutputs(output, [CSV_FILE, REPORT_FILE, PAGE_FILE], await checkPoints(points, options));
-  const folder = await RunFolder.open(output, options);
+}
+
+/** @internal */
+export async function runSweep(expanded: Sweep, options: CompressOptions): Promise<SweepReport> {
+  await checkSweep(expanded, options);
+  const folder = await RunFolder.open(expanded.output, options);
   try {
-    return await runPoints(points, options, folder).catch(explainFullDisk);
+    return await runPoints(expanded.points, options, folder).catch(explainFullDisk);
   } finally {
     await folder.close();
   }

@@ -5,6 +5,7 @@ import type { Floats } from "../tensor/tensor.js";
 import { type Held, heldSource } from "./activations.js";
 import type { Engine, Flow, StreamSource } from "./flow.js";
 import { loadBlock, type Rewritten, saveBlock } from "./saved-blocks.js";
+import { isOwn, type Share, ShareDone } from "./share.js";
 import type { Stage } from "./stage.js";
 
 type AnyStream = Pick<Flow<unknown>, "batches" | "hidden" | "free">;
@@ -19,51 +20,77 @@ export interface BlockJob<Report, P extends Part, S extends AnyStream> {
   prepare?(): Promise<void>;
   /** Gets the streams at the block's input, and must leave them at its output. */
   rewrite(block: Block<P>, streams: readonly S[], index: number): Promise<Rewritten<Report, P>>;
+  /**
+   * Leaves the streams where `rewrite` would, bit for bit, without its work. Only a job whose blocks do not depend on
+   * each other's results can, and that lets processes share them.
+   */
+  pass?(block: Block<P>, streams: readonly S[], index: number): Promise<void>;
+  /** Removes what was kept only to resume within that block. It may be called again for the same block. */
+  saved?(index: number): Promise<void>;
 }
 
 /**
  * Rewrites a model one block at a time. Each finished block goes to `stage`, and so do the streams after it, so that
  * the same job goes on from there and gives the same bytes as one that was never stopped.
+ *
+ * With `context.share`, a job that has `pass` rewrites only the blocks of that share, and then throws ShareDone.
  */
 export async function streamBlocks<Report, P extends Part, S extends AnyStream>(
-  context: Engine,
+  context: Engine & { share?: Share },
   stage: Stage,
   job: BlockJob<Report, P, S>,
 ): Promise<Rewritten<Report, P>[]> {
-  const { blocks } = job;
+  const { blocks, title, pass } = job;
+  const share = pass && context.share;
   const done: Rewritten<Report, P>[] = [];
   for (const [index, block] of blocks.entries()) {
     const saved = await loadBlock<Report, P>(stage, `block-${index}`, block);
-    if (!saved) break;
-    done.push(saved);
+    if (saved) done[index] = saved;
+    else if (!pass) break;
   }
-  if (done.length === blocks.length) {
-    note(context, `${job.title}: all ${blocks.length} blocks are taken from an earlier run.`);
+  const finish = async (): Promise<Rewritten<Report, P>[]> => {
+    if (share) throw new ShareDone();
+    // A process that was killed may have left these, for a block that another has finished since.
+    for (const index of blocks.keys()) {
+      await stage.remove(`streams-${index}`);
+      await job.saved?.(index);
+    }
     return done;
+  };
+  if (blocks.every((_, index) => done[index])) {
+    note(context, `${title}: all ${blocks.length} blocks are taken from an earlier run.`);
+    return finish();
   }
 
   await job.prepare?.();
-  let streams: S[] | undefined;
-  while (done.length > 0 && !streams) {
-    streams = await loadStreams(context, stage, done.length, job.streams);
-    if (!streams) done.pop();
+  const own = [...blocks.keys()].filter((index) => !share || isOwn(share, index));
+  const missing = own.filter((index) => !done[index]);
+  if (missing.length === 0) return finish();
+  let [start, streams]: [number, S[] | undefined] = [missing[0], undefined];
+  while (start > 0 && !streams) {
+    streams = await loadStreams(context, stage, start, job.streams);
+    if (!streams) start--;
   }
-  if (streams) note(context, `${job.title}: resuming after block ${done.length} of ${blocks.length}.`);
-  const advance = startTask(context, job.title, blocks.length, "blocks", done.length);
+  const todo = pass ? missing : own.slice(start);
+  if (streams) note(context, `${title}: resuming after block ${start} of ${blocks.length}.`);
+  const advance = startTask(context, title, own.length, "blocks", own.length - todo.length);
   if (!streams) {
     streams = [];
     for (const source of job.streams) streams.push(await source.begin(context));
   }
 
-  for (let index = done.length; index < blocks.length; index++) {
+  for (const index of todo) {
+    for (let passed = start; passed < index; passed++) await pass?.(blocks[passed], streams, passed);
     const rewritten = await job.rewrite(blocks[index], streams, index);
-    done.push(await saveBlock(stage, `block-${index}`, blocks[index], rewritten));
-    if (done.length < blocks.length) await saveStreams(stage, done.length, streams);
-    await stage.remove(`streams-${index}`);
+    done[index] = await saveBlock(stage, `block-${index}`, blocks[index], rewritten);
+    if (index !== todo.at(-1)) await saveStreams(stage, index + 1, streams);
+    await stage.remove(`streams-${start}`);
+    await job.saved?.(index);
+    start = index + 1;
     advance();
   }
   for (const stream of streams) await stream.free();
-  return done;
+  return finish();
 }
 
 async function saveStreams(stage: Stage, nextBlock: number, streams: readonly AnyStream[]): Promise<void> {

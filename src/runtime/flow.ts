@@ -88,6 +88,16 @@ export abstract class Flow<Batch> {
     return (await backend.keep(slice, feeds))[name];
   }
 
+  /**
+   * Drops the inner values that are kept. The engine fuses nodes, so only a stream that keeps none is sure to advance to
+   * the same bits as one that was never asked for any.
+   */
+  async forget(): Promise<void> {
+    for (const held of this.held) {
+      for (const [name, value] of held) if (name !== this.entry && held.delete(name)) await value.free();
+    }
+  }
+
   private dropWeights(): void {
     for (const weight of this.placed.values()) release(weight);
     this.placed.clear();

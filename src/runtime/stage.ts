@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { mkdir, readFile, rm } from "node:fs/promises";
+import { mkdir, readdir, readFile, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { statIfThere, writeBytes, writeWhole } from "../core/files.js";
 import { hashFile, hashOf } from "../core/hash.js";
@@ -17,9 +17,11 @@ export interface Saved<Data> {
  * tensors. Its JSON file is written last and holds checksums of both, so a record is either whole or not there.
  */
 export class Stage {
+  /** @param common a folder of the same stage that other processes read too. It is searched second, and never changed. */
   constructor(
     readonly folder: string,
     private readonly monitor: Monitor,
+    private readonly common?: string,
   ) {}
 
   async save<Data>(
@@ -40,7 +42,12 @@ export class Stage {
 
   /** Undefined when the record was never finished, or has been damaged since. */
   async load<Data>(name: string): Promise<Saved<Data> | undefined> {
-    const [record, file] = this.paths(name);
+    const own = await this.loadFrom<Data>(this.folder, name);
+    return own ?? (this.common ? this.loadFrom<Data>(this.common, name) : undefined);
+  }
+
+  private async loadFrom<Data>(folder: string, name: string): Promise<Saved<Data> | undefined> {
+    const [record, file] = this.paths(name, folder);
     if (!(await statIfThere(record))) return undefined;
     try {
       const { data, checksum } = JSON.parse(await readFile(record, "utf8"));
@@ -48,7 +55,7 @@ export class Stage {
     } catch {
       // Unreadable is damaged too.
     }
-    warn(this.monitor, `The saved work in ${join(this.folder, name)}.* is damaged, so it is done again.`);
+    warn(this.monitor, `The saved work in ${join(folder, name)}.* is damaged, so it is done again.`);
     await this.remove(name);
     return undefined;
   }
@@ -62,7 +69,18 @@ export class Stage {
     return ((await this.load<Data>(name)) ?? (await this.save(name, await compute()))).data;
   }
 
-  private paths(name: string): [record: string, tensors: string] {
-    return [join(this.folder, `${name}.json`), join(this.folder, `${name}.safetensors`)];
+  /** Moves the finished records of another folder of this stage here. If that is cut short, it can be done again. */
+  async absorb(other: string): Promise<void> {
+    await mkdir(this.folder, { recursive: true });
+    for (const name of (await readdir(other)).flatMap((file) => /^.*(?=\.json$)/.exec(file) ?? [])) {
+      const [[record, file], [newRecord, newFile]] = [this.paths(name, other), this.paths(name)];
+      await rm(newRecord, { force: true });
+      if (await statIfThere(file)) await rename(file, newFile);
+      await rename(record, newRecord);
+    }
+  }
+
+  private paths(name: string, folder = this.folder): [record: string, tensors: string] {
+    return [join(folder, `${name}.json`), join(folder, `${name}.safetensors`)];
   }
 }

@@ -41,6 +41,7 @@ function teacherParts(model: LanguageModel, teacher: LanguageModel): SubBlock[][
 export const bypass: Mode<BypassConfig, undefined, LanguageModel> = {
   name: "bypass",
   schema: bypassSchema,
+  sharedWork: (config) => (config.inputs === "teacher" ? config : undefined),
 
   plan(model, config, context) {
     const { teacher, seqLen, memoryBudget, activationBudget } = context;
@@ -96,13 +97,18 @@ export const bypass: Mode<BypassConfig, undefined, LanguageModel> = {
       return isTeachers && channels ? takeColumns(hidden, channels) : hidden;
     };
     const onTeacher = config.inputs === "teacher";
+    const pass = async (_: unknown, [inputs, targets]: readonly Stream[], index: number): Promise<void> => {
+      await targets.advanceThrough(imitated[index]);
+      await inputs.follow(targets);
+    };
 
     const done = await streamBlocks(context, stage, {
       title: "Training blocks",
       blocks: model.blocks,
       streams: [onTeacher ? teacher : model, teacher].map(({ embedding }) => Stream.source(embedding, batches)),
+      pass: onTeacher ? pass : undefined,
+      saved: (index) => dropCheckpoints(stage, checkpointKey(index)),
       async rewrite(block, [inputs, targets], index) {
-        if (index > 0) await dropCheckpoints(stage, checkpointKey(index - 1));
         await targets.advanceThrough(imitated[index]);
         const streams = {
           input: (batch: number) => read(inputs, batch, onTeacher),
@@ -116,7 +122,6 @@ export const bypass: Mode<BypassConfig, undefined, LanguageModel> = {
         return { block: { ...block, parts }, report: trained ? [trained.report] : [] };
       },
     });
-    await dropCheckpoints(stage, checkpointKey(model.blocks.length - 1));
     return {
       model: { ...model, blocks: done.map(({ block }) => block) },
       report: { steps: plan.steps, loss: config.loss, blocks: done.flatMap(({ report }) => report) },

@@ -2,6 +2,7 @@
 import type { Values } from "../../backends/backend.js";
 import { exampleBatches, keyOfExamples } from "../../data/examples/source.js";
 import { fingerprint } from "../../model/fingerprint.js";
+import type { Block } from "../../model/model.js";
 import type { NetworkPart } from "../../model/network.js";
 import type { OutputKind } from "../../model/network-outputs.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
@@ -81,13 +82,23 @@ export const networkBypass: NetworkSteps<BypassConfig, undefined> = {
     );
     const source = NetworkStream.source(network, pool.source, batches);
     const imitated = partsAlignedWith(network, teacher);
+    // On the teacher's inputs the student's own stream is never read, so it need not come from the trained block.
+    const pass = async (
+      { parts: [part] }: Block<NetworkPart>,
+      [own, theirs]: readonly NetworkStream[],
+      index: number,
+    ) => {
+      await own.advance(await load(part), part.exit);
+      await theirs.advance(await load(imitated[index]), part.exit);
+    };
 
     const done = await streamBlocks(context, stage, {
       title: "Training blocks",
       blocks: network.blocks,
       streams: [source, source],
+      pass: config.inputs === "teacher" ? pass : undefined,
+      saved: (index) => dropCheckpoints(stage, checkpointKey(index)),
       async rewrite(block, [own, theirs], index) {
-        if (index > 0) await dropCheckpoints(stage, checkpointKey(index - 1));
         const [[part], original, entry] = [
           block.parts,
           await load(imitated[index]),
@@ -114,7 +125,6 @@ export const networkBypass: NetworkSteps<BypassConfig, undefined> = {
         return { block: { ...block, parts }, report };
       },
     });
-    await dropCheckpoints(stage, checkpointKey(network.blocks.length - 1));
     return {
       model: { ...network, blocks: done.map(({ block }) => block) },
       report: { steps: plan.steps, blocks: done.map(({ report }) => report) },

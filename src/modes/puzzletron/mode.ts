@@ -64,6 +64,7 @@ function scoreOf({ size, precision, part }: Candidate, slot: Slot, scored: reado
 export const puzzletron: Mode<PuzzletronConfig, Blueprint, LanguageModel> = {
   name: "puzzletron",
   schema: puzzletronSchema,
+  sharedWork: (config) => ({ ...config, constraints: givenConstraints(config.constraints).map(([key]) => key) }),
 
   plan(model, config, context) {
     if (config.scoring === "estimate" && config.metric !== "kl_div") {

@@ -63,6 +63,10 @@ export async function scoreLibrary(
       if (exact) baseline = await judge.model(model, metric);
       else gradients = await outputGradients(context, stage, model, scored, seed, memoryBudget / 2);
     },
+    async pass(_, streams, layer) {
+      const parts = slots.flatMap((slot) => (slot.layer === layer ? slot.part : []));
+      for (const own of streams) await own.advanceThrough(parts);
+    },
     async rewrite(block, streams, layer) {
       const [fitStream, stream, trainingStream] = streams;
       const report: Scored[][] = [];
@@ -94,6 +98,7 @@ export async function scoreLibrary(
             exact: checks ? await judge.replacement(part, output, "kl_div") : undefined,
           });
         }
+        await fitStream.forget();
         for (const own of streams) await own.advance(teacher);
         report.push(scores);
       }
