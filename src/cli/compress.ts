@@ -2,7 +2,7 @@ import { dirname, join } from "node:path";
 import type { Command } from "commander";
 import { InputError } from "../core/errors.js";
 import { statIfThere } from "../core/files.js";
-import type { CompressConfig } from "../pipeline/compress.js";
+import type { CompressConfig, CompressOptions } from "../pipeline/compress.js";
 import { formatPlan, formatRun } from "../report/terminal.js";
 import type { RunReport } from "../report/types.js";
 import { watch } from "./watch.js";
@@ -34,13 +34,18 @@ async function run(overrides: string[], { config: configFile }: { config?: strin
   await runCompress({}, configFile, overrides);
 }
 
-/** Compresses with the plan and the progress on stderr, and the result on stdout. */
 export async function runCompress(
   config: CompressConfig,
   configFile: string | undefined,
   overrides: string[],
 ): Promise<RunReport> {
-  const { compress, PAGE_FILE, REPORT_FILE } = await import("../pipeline/compress.js");
+  const { compress } = await import("../pipeline/compress.js");
+  return showCompression((options) => compress(config, { ...options, configFile, overrides }));
+}
+
+/** Compresses with the plan and the progress on stderr, and the result on stdout. */
+export async function showCompression(compress: (options: CompressOptions) => Promise<RunReport>): Promise<RunReport> {
+  const { PAGE_FILE, REPORT_FILE } = await import("../pipeline/compress.js");
   const { FidelityGateError } = await import("../pipeline/gate.js");
   const show = (report: RunReport): void => {
     const output = dirname(Object.values(report.exports)[0].path);
@@ -53,8 +58,7 @@ export async function runCompress(
   };
   try {
     const report = await watch(
-      (monitor, print) =>
-        compress(config, { ...monitor, configFile, overrides, onPlan: (plan) => print(formatPlan(plan)) }),
+      (monitor, print) => compress({ ...monitor, onPlan: (plan) => print(formatPlan(plan)) }),
       "Stopped. Run the same command to resume from the last finished block.",
     );
     show(report);

@@ -11,10 +11,14 @@ import { addFidelity } from "./fidelity.js";
 import { addGenerate } from "./generate.js";
 import { addInit } from "./init.js";
 import { addInspect } from "./inspect.js";
+import { addJobs } from "./jobs.js";
+import { addLaunch } from "./launch.js";
 import { EXIT } from "./options.js";
+import { addRelay } from "./relay.js";
 import { addServe } from "./serve.js";
 import { addSweep } from "./sweep.js";
 import { Interrupted } from "./watch.js";
+import { addWork } from "./work.js";
 
 /** Prints the error, and returns the exit status for it. */
 function fail(error: unknown): number {
@@ -48,6 +52,7 @@ const program = new Command("mtcli")
   .exitOverride();
 for (const add of [addInit, addCompress, addSweep, addFidelity, addInspect, addGenerate, addServe, addDoctor, addDemo])
   add(program);
+for (const add of [addLaunch, addJobs, addRelay, addWork]) add(program);
 
 await program.parseAsync().catch((error: unknown) => {
   process.exitCode = fail(error);

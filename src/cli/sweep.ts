@@ -1,8 +1,9 @@
 import { join } from "node:path";
 import type { Command } from "commander";
+import type { CompressOptions } from "../pipeline/compress.js";
 import { formatSweep } from "../report/sweep-table.js";
 import { formatPlan } from "../report/terminal.js";
-import type { SweepPoint } from "../report/types.js";
+import type { SweepPoint, SweepReport } from "../report/types.js";
 import { EXIT } from "./options.js";
 import { watch } from "./watch.js";
 
@@ -34,10 +35,15 @@ function failureOf(points: readonly SweepPoint[]): [status: number, message: str
 }
 
 async function run(overrides: string[], { config: configFile }: { config?: string }): Promise<void> {
+  const { sweep } = await import("../pipeline/sweep.js");
+  await showSweep((options) => sweep({}, { ...options, configFile, overrides }));
+}
+
+export async function showSweep(sweep: (options: CompressOptions) => Promise<SweepReport>): Promise<void> {
   const { PAGE_FILE } = await import("../pipeline/compress.js");
-  const { CSV_FILE, sweep } = await import("../pipeline/sweep.js");
+  const { CSV_FILE } = await import("../pipeline/sweep.js");
   const report = await watch(
-    (monitor, print) => sweep({}, { ...monitor, configFile, overrides, onPlan: (plan) => print(formatPlan(plan)) }),
+    (monitor, print) => sweep({ ...monitor, onPlan: (plan) => print(formatPlan(plan)) }),
     "Stopped. Run the same command to resume.",
   );
   const paths = [PAGE_FILE, CSV_FILE].map((name) => join(report.output, name));

@@ -1,5 +1,5 @@
 /** Running the built package in a process of its own. */
-import { spawnSync } from "node:child_process";
+import { execFile, spawnSync } from "node:child_process";
 import { fileURLToPath } from "node:url";
 
 const CLI = fileURLToPath(new URL("../../dist/cli/main.js", import.meta.url));
@@ -13,6 +13,15 @@ function node(args: readonly string[]) {
 /** `preload` is the source of a module that runs first. */
 export function runCli(args: readonly string[], preload?: string) {
   return node([...(preload ? ["--import", `data:text/javascript,${encodeURIComponent(preload)}`] : []), CLI, ...args]);
+}
+
+/** For a command that needs this process to go on meanwhile. */
+export function runCliAsync(args: readonly string[]) {
+  return new Promise<{ status: number | null; stdout: string; stderr: string }>((resolve) => {
+    const child = execFile(process.execPath, [CLI, ...args], (_, stdout, stderr) =>
+      resolve({ status: child.exitCode, stdout, stderr }),
+    );
+  });
 }
 
 /** Runs the source of a module, in which `mtcli` is the library. */

@@ -71,10 +71,4 @@ export function readJson(...path: string[]) {
   return JSON.parse(readFileSync(join(...path), "utf8"));
 }
 
-/** The error that `work` fails with. */
-export function failureOf(work: Promise<unknown>): Promise<Error> {
-  return work.then(
-    () => Promise.reject(new Error("This was expected to fail, but it succeeded.")),
-    (error: Error) => error,
-  );
-}
+export { failureOf } from "./failure.js";
