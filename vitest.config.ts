@@ -1,3 +1,4 @@
+import { readdirSync, readFileSync } from "node:fs";
 import { defineConfig } from "vitest/config";
 import { BaseSequencer, type TestSpecification } from "vitest/node";
 
@@ -14,21 +15,21 @@ class SlowestFirst extends BaseSequencer {
 /** Each core has a worker already. */
 const env = { MTCLI_THREADS: "1", OMP_NUM_THREADS: "1" };
 
+/** Importing the library anew takes a second, so only the files that change their process get one of their own. */
+const CHANGES_PROCESS = /registerMode|process\.env|chdir|vi\.(stub|mock|spyOn|useFakeTimers)/;
+const apart = readdirSync("tests/unit", { recursive: true, encoding: "utf8" })
+  .map((name) => `tests/unit/${name.replaceAll("\\", "/")}`)
+  .filter((path) => path.endsWith(".test.ts") && CHANGES_PROCESS.test(readFileSync(path, "utf8")));
+const unit = { env, testTimeout: 120_000, hookTimeout: 120_000 };
+
 export default defineConfig({
   test: {
     // The default leaves a core free, which on two cores is half of them.
     maxWorkers: "100%",
     sequence: { sequencer: SlowestFirst },
     projects: [
-      {
-        test: {
-          name: "unit",
-          include: ["tests/unit/**/*.test.ts"],
-          env,
-          testTimeout: 120_000,
-          hookTimeout: 120_000,
-        },
-      },
+      { test: { ...unit, name: "unit", include: ["tests/unit/**/*.test.ts"], exclude: apart, isolate: false } },
+      { test: { ...unit, name: "unit-apart", include: apart } },
       {
         test: {
           name: "interop",

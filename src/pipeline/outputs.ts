@@ -8,6 +8,7 @@ import { isObject, readJsonObject } from "../core/json.js";
 import { formatList } from "../core/units.js";
 
 export const WORK_FOLDER = ".mtcli";
+export const MODEL_CARD = "README.md";
 export const MANIFEST_FILE = "run.json";
 const FORMAT_VERSION = 1;
 
@@ -57,7 +58,12 @@ export async function hashFiles(folder: string, name: string): Promise<Output["f
 }
 
 export async function refuseForeignFiles(folder: string, name: string, { outputs }: Manifest): Promise<void> {
-  const foreign = (await filesOf(folder, name)).filter((file) => !outputs[name]?.files[file]);
+  const foreign: string[] = [];
+  for (const file of await filesOf(folder, name)) {
+    const hash = outputs[name]?.files[file];
+    // Any other file that has changed is damaged, but a model card is there to be edited.
+    if (!hash || (basename(file) === MODEL_CARD && hash !== (await hashFile(join(folder, file))))) foreign.push(file);
+  }
   if (foreign.length === 0) return;
   throw new InputError(
     `This run would replace ${formatList(foreign.map((file) => join(folder, file)))}, which mtcli did not make. ` +

@@ -138,6 +138,8 @@ export class RunFolder {
   async amend(name: string, file: string, text: string): Promise<void> {
     const [output, temporary] = [this.manifest.outputs[name] as Output, join(this.scratch, file)];
     await writeFile(temporary, text);
+    await refuseForeignFiles(this.path, name, this.manifest);
+    await rm(join(this.path, name, file), { force: true });
     output.files[`${name}/${file}`] = await hashFile(temporary);
     await this.saveManifest();
     await rename(temporary, join(this.path, name, file));

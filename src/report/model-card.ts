@@ -7,8 +7,6 @@ import type { ModeRecord } from "../model/model.js";
 import { formatFigure } from "./figures.js";
 import type { FidelityReport, RunReport, TextReport } from "./types.js";
 
-export const MODEL_CARD = "README.md";
-
 type Facts = Pick<RunReport, "mtcli_version" | "model" | "teacher" | "result" | "data" | "exports" | "fidelity">;
 
 /** More backticks than any run of them in `text`, so that it cannot end its own quoting. */

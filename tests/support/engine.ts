@@ -18,7 +18,10 @@ export async function sharedEngine() {
     openFile: (path) => real.openFile(path),
     close: async () => {},
   };
-  vi.spyOn(device, "openBackend").mockResolvedValue(backend);
-  afterAll(() => real.close());
+  const spy = vi.spyOn(device, "openBackend").mockResolvedValue(backend);
+  afterAll(() => {
+    spy.mockRestore();
+    return real.close();
+  });
   return { backend, activations: new ActivationStore() };
 }

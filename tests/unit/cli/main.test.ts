@@ -33,7 +33,7 @@ describe("compress", () => {
     expect(stdout.split("\n").filter((line) => line.length > 80 && !line.includes(sep))).toEqual([]);
     expect(stdout).toContain(join(output, "report.json"));
     expect(stdout).not.toMatch(/Plan|Quantizing/);
-    expect(digestsOf(join(output, "hf"))).toEqual(digestsOf(hf));
+    expect(digestsOf(join(output, "hf"))).toEqual({ ...digestsOf(hf), "README.md": expect.any(String) });
   });
 
   test("exits with 3 when the gate fails, and still shows and keeps the result", () => {
