@@ -2,6 +2,7 @@ import { dirname, join } from "node:path";
 import type { Command } from "commander";
 import { InputError } from "../core/errors.js";
 import { statIfThere } from "../core/files.js";
+import { expandHome } from "../core/paths.js";
 import type { CompressConfig, CompressOptions } from "../pipeline/compress.js";
 import { formatPlan, formatRun } from "../report/terminal.js";
 import type { RunReport } from "../report/types.js";
@@ -19,7 +20,7 @@ export function addCompress(program: Command): void {
     .command("compress")
     .description("apply modes to a model, export it, and check the exports against the original")
     .argument("[key=value...]", "config keys, which override the file's")
-    .option("--config <file>", "a YAML or JSON config")
+    .option("--config <file>", "a YAML or JSON config", expandHome)
     .addHelpText("after", EXAMPLE)
     .showHelpAfterError("Settings are written key=value, as in model=./SmolLM2-135M output=out.")
     .action(run);

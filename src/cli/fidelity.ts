@@ -3,6 +3,8 @@ import { InputError } from "../core/errors.js";
 import { writeWhole } from "../core/files.js";
 import { formatJson } from "../core/json.js";
 import type { Monitor, ProgressEvent } from "../core/monitor.js";
+import { expandHome } from "../core/paths.js";
+import { parseSeconds } from "../core/quantities.js";
 import type { FidelityOptions } from "../pipeline/fidelity.js";
 import { gateOf } from "../pipeline/gate.js";
 import type { TopKOptions } from "../pipeline/top-k-fidelity.js";
@@ -38,9 +40,10 @@ export function addFidelity(program: Command): void {
     .option("--candidate <model>", "likewise")
     .option(
       "--data <file>",
-      "text, JSON Lines or Parquet; for .onnx files, images or arrays (default: text that the base model writes, or noise)",
+      "text, JSON, CSV or Parquet; for .onnx files, images or arrays (default: text that the base model writes, or noise)",
+      expandHome,
     )
-    .option("--output <file>", "write the report, as JSON (default over top-k lists: fidelity_report.json)")
+    .option("--output <file>", "write the report, as JSON (default over top-k lists: fidelity_report.json)", expandHome)
     .option(
       "--num-prompts <n>",
       "how many windows of the text to score (default: 16; over top-k lists, 128)",
@@ -66,17 +69,19 @@ export function addFidelity(program: Command): void {
       new Option("--mode <mode>", "(default: full)").choices(["full", "collect-base", "collect-quant", "compare"]),
     )
     .addOption(
-      new Option("--dataset <file>", "text, JSON Lines or Parquet (default: built-in prompts)").conflicts("data"),
+      new Option("--dataset <file>", "text, JSON, CSV or Parquet (default: built-in prompts)")
+        .conflicts("data")
+        .argParser(expandHome),
     )
     .option("--top-k <k>", "tokens in each list (default: 16)", integerFrom(1, 10_000))
     .option("--max-prompt-chars <n>", "(default: 2000)", integerFrom(1))
     .option("--by-text", "name tokens by their text, even where ids are to be had")
-    .option("--output-collect <file>", "what collect-base and collect-quant write, as JSON Lines")
-    .option("--teacher-jsonl <file>", "for collect-quant: what collect-base wrote")
-    .option("--base-jsonl <file>", "for compare: what collect-base wrote")
-    .option("--quant-jsonl <file>", "for compare: what collect-quant wrote")
+    .option("--output-collect <file>", "what collect-base and collect-quant write, as JSON Lines", expandHome)
+    .option("--teacher-jsonl <file>", "for collect-quant: what collect-base wrote", expandHome)
+    .option("--base-jsonl <file>", "for compare: what collect-base wrote", expandHome)
+    .option("--quant-jsonl <file>", "for compare: what collect-quant wrote", expandHome)
     .option("--concurrency <n>", "prompts under way at once (default: 8)", integerFrom(1))
-    .option("--timeout <seconds>", "for each request (default: 300)", numberFrom(0.001, 1e6))
+    .option("--timeout <seconds>", "for each request (default: 300)", numberFrom(0.001, 1e6, parseSeconds))
     .option("--retries <n>", "for each request (default: 4)", integerFrom(0))
     .addOption(apiKeyOption("sent to both servers"))
     .action(run);

@@ -1,4 +1,5 @@
 import type { Command } from "commander";
+import { expandHome } from "../core/paths.js";
 import { watch } from "./watch.js";
 
 export function addInit(program: Command): void {
@@ -6,7 +7,7 @@ export function addInit(program: Command): void {
     .command("init")
     .description("write a commented config to start from")
     .argument("<model>", "a Hugging Face folder, a .gguf file, an .onnx file, or hf://org/name")
-    .option("--output <file>", "a new file", "mtcli.yaml")
+    .option("--output <file>", "a new file", expandHome, "mtcli.yaml")
     .action(run);
 }
 

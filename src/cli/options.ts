@@ -1,6 +1,8 @@
 import { InvalidArgumentError, Option } from "commander";
 import { DEVICES } from "../backends/device.js";
 import { InputError } from "../core/errors.js";
+import { expandHome } from "../core/paths.js";
+import { parseNumber, parseShare } from "../core/quantities.js";
 
 export const EXIT = { done: 0, failed: 1, badInput: 2, gateFailed: 3 } as const;
 
@@ -10,10 +12,14 @@ function range(least: number, most: number): string {
   return Number.isFinite(most) ? `from ${least} to ${most}` : `${least} or more`;
 }
 
-export function numberFrom(least: number, most = Number.POSITIVE_INFINITY): (text: string) => number {
+export function numberFrom(
+  least: number,
+  most = Number.POSITIVE_INFINITY,
+  parse = parseNumber,
+): (text: string) => number {
   return (text) => {
-    if (text.trim() && Number.isFinite(Number(text)) && Number(text) >= least && Number(text) <= most)
-      return Number(text);
+    const value = (most === 1 ? parseShare(text) : undefined) ?? parse(text);
+    if (value !== undefined && value >= least && value <= most) return value;
     throw new InvalidArgumentError(`Give a number, ${range(least, most)}.`);
   };
 }
@@ -25,10 +31,14 @@ export function numberList(text: string): number[] {
     .map(numberFrom(Number.MIN_SAFE_INTEGER));
 }
 
-export function integerFrom(least: number, most = Number.POSITIVE_INFINITY): (text: string) => number {
+export function integerFrom(
+  least: number,
+  most = Number.POSITIVE_INFINITY,
+  parse = parseNumber,
+): (text: string) => number {
   return (text) => {
-    if (text.trim() && Number.isInteger(Number(text)) && Number(text) >= least && Number(text) <= most)
-      return Number(text);
+    const value = parse(text);
+    if (value !== undefined && Number.isInteger(value) && value >= least && value <= most) return value;
     throw new InvalidArgumentError(`Give a whole number, ${range(least, most)}.`);
   };
 }
@@ -38,7 +48,7 @@ export function deviceOption(): Option {
 }
 
 export function adapterOption(): Option {
-  return new Option("--adapter <folder>", "a LoRA adapter from PEFT, merged into the model");
+  return new Option("--adapter <folder>", "a LoRA adapter from PEFT, merged into the model").argParser(expandHome);
 }
 
 export function apiKeyOption(help: string): Option {

@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import type { Command } from "commander";
+import { expandHome } from "../core/paths.js";
 import type { CompressOptions } from "../pipeline/compress.js";
 import { formatSweep } from "../report/sweep-table.js";
 import { formatPlan } from "../report/terminal.js";
@@ -19,7 +20,7 @@ export function addSweep(program: Command): void {
     .command("sweep")
     .description("compress once for each point of a grid or each memory budget, and compare the results")
     .argument("[key=value...]", "config keys, which override the file's")
-    .option("--config <file>", "a YAML or JSON config with a sweep section")
+    .option("--config <file>", "a YAML or JSON config with a sweep section", expandHome)
     .addHelpText("after", EXAMPLE)
     .action(run);
 }

@@ -5,7 +5,7 @@ import type { JsonObject } from "../core/json.js";
 import { decodeText } from "../core/text.js";
 import { formatBytes } from "../core/units.js";
 import { escapeText } from "./interpolate.js";
-import { checkedCopy, isMap } from "./tree.js";
+import { checkedCopy, isMap, MAX_DEPTH } from "./tree.js";
 
 const MAX_BYTES = 1_000_000;
 const MAX_ALIASES = 100;
@@ -20,7 +20,7 @@ export interface ConfigFile {
 
 /** Reads YAML, and so JSON too. */
 export async function readConfigFile(path: string): Promise<ConfigFile> {
-  const text = decodeText(await readBytes(path), path);
+  const text = decodeText(await readBytes(path), path).replace(/\r\n?/g, "\n");
   const body = parseYaml(text, path) ?? {};
   if (!isMap(body)) {
     const found = Array.isArray(body) ? "a list" : "a single value";
@@ -67,8 +67,18 @@ function parseYaml(text: string, path: string): unknown {
   const start = (node: Node): number => node.range?.[0] ?? 0;
   // The library's own check of keys takes quadratic time and does not name the key.
   const document = parseDocument(text, { lineCounter, merge: true, prettyErrors: false, uniqueKeys: false });
+  const pasted = /^```|^ *(?:[\w.]+:?)?\u00a0/m.exec(text);
+  if (pasted) {
+    const found = pasted[0] === "```" ? "a code fence" : "a no-break space";
+    fail(pasted.index, `there is ${found}, as in text copied from a web page. Remove it.`);
+  }
   const [problem] = [...document.errors, ...document.warnings];
   if (problem?.code === "MULTIPLE_DOCS") fail(problem.pos[0], "a second document starts. Keep one config in a file.");
+  if (problem?.code === "TAB_AS_INDENT") fail(problem.pos[0], "YAML cannot be indented with tabs. Use spaces.");
+  if (problem?.code === "BAD_DQ_ESCAPE")
+    fail(problem.pos[0], `${problem.message}. Put text with backslashes, such as a Windows path, in single quotes.`);
+  if (problem?.code === "RESOURCE_EXHAUSTION")
+    fail(problem.pos[0], `values nest more than ${MAX_DEPTH} deep. Flatten them.`);
   if (problem)
     fail(problem.pos[0], `${problem.message}. Mend the syntax there; quote text that has special characters.`);
   try {

@@ -5,13 +5,21 @@ import { nearest } from "../core/suggest.js";
 
 const EXTENSIONS = [".yaml", ".yml", ".json"];
 
-/** The file of a group's option, from the first of `folders` that has it. The group "" is the folder itself. */
-export async function findOption(folders: readonly string[], group: string, name: string): Promise<string | undefined> {
+async function findExactly(folders: readonly string[], group: string, name: string): Promise<string | undefined> {
   const files = EXTENSIONS.some((end) => name.endsWith(end)) ? [name] : EXTENSIONS.map((end) => name + end);
   for (const path of folders.flatMap((folder) => files.map((file) => join(folder, group, file)))) {
     if ((await stat(path).catch(() => undefined))?.isFile()) return path;
   }
   return undefined;
+}
+
+/** The file of a group's option, from the first of `folders` that has it. The group "" is the folder itself. */
+export async function findOption(folders: readonly string[], group: string, name: string): Promise<string | undefined> {
+  const exact = await findExactly(folders, group, name);
+  if (exact) return exact;
+  // As on the systems whose file names have no case.
+  const alike = (await listOptions(folders, group)).find((option) => option.toLowerCase() === name.toLowerCase());
+  return alike && findExactly(folders, group, alike);
 }
 
 /** Counts only YAML files, since a folder of JSON files is more likely a model than a group. */

@@ -5,6 +5,9 @@ import { configSchema, sweepSchema } from "./schema.js";
 
 type Schema = z.core.JSONSchema.JSONSchema;
 
+/** By type, the text that spellings.ts may turn into a value. */
+const SPELLINGS: Record<string, string> = { enum: "[A-Z]", number: "^[-+]?[.0-9]", boolean: "^(yes|no|on|off)$" };
+
 /** A value that is filled in later. */
 const DEFERRED: Schema = { type: "string", pattern: "\\$\\{|^\\?\\?\\?$" };
 
@@ -42,12 +45,13 @@ export function jsonSchema(): Schema {
       if (def.type === "custom") own.anyOf = [{ type: "number" }, { type: "string" }];
       if (own.maximum === Number.MAX_SAFE_INTEGER) delete own.maximum;
       if (own.minimum === Number.MIN_SAFE_INTEGER) delete own.minimum;
-      // What mtcli respells before it checks, such as W4A16, an editor cannot judge.
+      // What mtcli reshapes before it checks, such as export=hf, an editor cannot judge.
       const respelled = def.type === "pipe" && def.in._zod.def.type === "transform";
       if (!respelled && !["enum", "number", "boolean", "array"].includes(def.type)) return;
       const strict = { ...own };
       for (const key of Object.keys(own)) delete own[key];
-      own.anyOf = [strict, respelled ? {} : DEFERRED];
+      const pattern = [DEFERRED.pattern, SPELLINGS[def.type]].filter(Boolean).join("|");
+      own.anyOf = [strict, respelled ? {} : { ...DEFERRED, pattern }];
     },
   });
   annotate(schema, []);

@@ -15,7 +15,9 @@ export interface Override {
   value?: unknown;
 }
 
-export function parseOverride(text: string): Override {
+export function parseOverride(given: string): Override {
+  // Windows' cmd passes on the single quotes that other shells take off.
+  const text = /^'(.+)'$/s.exec(given)?.[1] ?? given;
   const [, prefix, key, raw] = /^(~|\+{0,2})((?:[^=[]|\[[^\]]*\])*)(?:=(.*))?$/s.exec(text) ?? [];
   const path = key === undefined || /^[-+~\s]|\s$/.test(key) ? undefined : parseKey(key);
   const action = prefix === "~" ? "delete" : "set";

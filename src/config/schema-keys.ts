@@ -1,8 +1,7 @@
 import type { z } from "zod";
 import type { KeyPath } from "./tree.js";
 
-type Schema = z.core.$ZodType;
-type Definition = z.core.$ZodTypes["_zod"]["def"];
+export type Schema = z.core.$ZodType;
 
 // Lazy schemas can be endless.
 const MAX_DEPTH = 6;
@@ -22,11 +21,11 @@ export function placesOf(schema: Schema, name: string, path: KeyPath = []): KeyP
 }
 
 function fieldsOf(schema: Schema): [string, Schema][] {
-  return unwrap(schema).flatMap((def) => (def.type === "object" ? Object.entries(def.shape) : []));
+  return unwrap(schema).flatMap(({ _zod: { def } }) => (def.type === "object" ? Object.entries(def.shape) : []));
 }
 
-function childrenOf(schema: Schema, key: string): Schema[] {
-  return unwrap(schema).flatMap((def) => {
+export function childrenOf(schema: Schema, key: string): Schema[] {
+  return unwrap(schema).flatMap(({ _zod: { def } }) => {
     if (def.type === "object") return (Object.hasOwn(def.shape, key) ? def.shape[key] : def.catchall) ?? [];
     if (def.type === "tuple") return def.items[Number(key)] ?? def.rest ?? [];
     if (def.type === "record") return def.valueType;
@@ -35,11 +34,11 @@ function childrenOf(schema: Schema, key: string): Schema[] {
 }
 
 /** The schemas that look at the value itself, under all the wrappers. */
-function unwrap(schema: Schema): Definition[] {
+export function unwrap(schema: Schema): z.core.$ZodTypes[] {
   const { def } = (schema as z.core.$ZodTypes)._zod;
   if ("innerType" in def) return unwrap(def.innerType);
   if (def.type === "lazy") return unwrap(def.getter());
   if (def.type === "pipe") return [def.in, def.out].flatMap(unwrap);
   if (def.type === "intersection") return [def.left, def.right].flatMap(unwrap);
-  return def.type === "union" ? def.options.flatMap(unwrap) : [def];
+  return def.type === "union" ? def.options.flatMap(unwrap) : [schema as z.core.$ZodTypes];
 }

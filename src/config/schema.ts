@@ -1,35 +1,40 @@
-import { homedir } from "node:os";
 import { z } from "zod";
 import { DEVICES } from "../backends/device.js";
 import { ConfigError } from "../core/errors.js";
 import type { JsonObject } from "../core/json.js";
+import { expandHome } from "../core/paths.js";
+import { byteSize } from "../core/quantity-schemas.js";
 import type { ExportOptions } from "../formats/exporter.js";
 import { EXPORTERS, type ExportFormat } from "../formats/exporters.js";
 import { networkFile } from "../formats/locate.js";
 import type { Mode } from "../modes/mode.js";
 import { modeNamed, registeredModes } from "../modes/registry.js";
+import { respell } from "./spellings.js";
 import { validate } from "./validate.js";
 
-/** A shell expands `~` only at the start of a word, so not in `model=~/x`. A folder named 2024 arrives as a number. */
+const ESCAPED = "it has a control character. In double quotes \\t and \\n are escapes, so use single quotes or /";
+
+/** A folder named 2024 arrives as a number. */
 const path = z
-  .preprocess((value) => (typeof value === "number" ? String(value) : value), z.string().min(1))
-  .transform((value) => value.replace(/^~(?=$|[\\/])/, homedir));
+  .preprocess(
+    (value) => (typeof value === "number" ? String(value) : value),
+    z
+      .string()
+      .min(1)
+      .regex(/^\P{Cc}*$/u, ESCAPED),
+  )
+  .transform(expandHome);
 
 /** `export=hf` means `export=[hf]`. */
 const listOf = <Item extends z.ZodType>(item: Item) =>
-  z.preprocess((value) => (typeof value === "string" ? value.split(",") : value), z.array(item));
-
-const BYTE_UNITS = ["", "k", "m", "g", "t"];
-
-/** A number of bytes, or text such as "4 GB" or "512MiB". */
-const bytes = z.preprocess((value) => {
-  const match = typeof value === "string" ? /^([\d.]+)\s*(?:([kmgt])(i)?)?b?$/.exec(value.trim().toLowerCase()) : null;
-  return match ? Number(match[1]) * (match[3] ? 1024 : 1000) ** BYTE_UNITS.indexOf(match[2] ?? "") : value;
-}, z.number('give a number of bytes, or a size such as "4GB"').min(0));
+  z.preprocess(
+    (value) => (typeof value === "string" ? respell([z.array(item)], value.split(",")) : value),
+    z.array(item),
+  );
 
 /** `data.mean=0.5` means `data.mean=[0.5]`. */
 const numbers = (item: z.ZodNumber) =>
-  z.preprocess((value) => (typeof value === "number" ? [value] : value), z.array(item).min(1));
+  z.preprocess((value) => (typeof value === "object" ? value : [respell([item], value)]), z.array(item).min(1));
 
 const exampleKeys = {
   mean: numbers(z.number()).optional(),
@@ -80,7 +85,7 @@ const runSchema = z.strictObject({
   output: path,
   device: z.enum(DEVICES).default("auto"),
   seed: z.int().default(0),
-  memory_budget: bytes.optional(),
+  memory_budget: byteSize.optional(),
   data: dataSchema.prefault({}),
   modes: listOf(z.string()).optional(),
   export: listOf(z.enum(Object.keys(EXPORTERS) as ExportFormat[])).default(["hf"]),

@@ -2,6 +2,7 @@ import type { z } from "zod";
 import { ConfigError } from "../core/errors.js";
 import { nearest } from "../core/suggest.js";
 import { keysAt, placesOf } from "./schema-keys.js";
+import { respell } from "./spellings.js";
 import { child, formatKey, type KeyPath } from "./tree.js";
 
 type Issue = z.core.$ZodIssue;
@@ -29,7 +30,7 @@ interface Subject {
 
 /** Parses `value`, or throws one ConfigError with all that is wrong. `path` is the dotted key that `value` is under. */
 export function validate<T>(schema: z.ZodType<T>, value: unknown, path?: string): T {
-  const result = schema.safeParse(value, { error: () => STOCK, reportInput: true });
+  const result = schema.safeParse(respell([schema], value), { error: () => STOCK, reportInput: true });
   if (result.success) return result.data;
   const subject = { schema, value, prefix: path ? path.split(".") : [] };
   // A misspelt key comes first, since it is often why another is missing.

@@ -1,6 +1,7 @@
 import type { Stats } from "node:fs";
-import { open, readdir, rename, stat, writeFile } from "node:fs/promises";
+import { open, readdir, rename, rm, stat, writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import { setTimeout } from "node:timers/promises";
 import { systemCode } from "./errors.js";
 
 /** What is at `path`, following links. Undefined when nothing is. */
@@ -13,10 +14,40 @@ export async function statIfThere(path: string): Promise<Stats | undefined> {
   }
 }
 
+/** In ms. On Windows a file cannot be moved or replaced while a scanner, an indexer or another reader has it open. */
+const WAITS_FOR_READERS = [20, 50, 100, 200, 400, 800, 1600, 3200];
+
+/** Renames, and on Windows waits some seconds for whoever has one of the files open. */
+export async function move(from: string, to: string): Promise<void> {
+  for (const wait of process.platform === "win32" ? WAITS_FOR_READERS : []) {
+    try {
+      return await rename(from, to);
+    } catch (error) {
+      if (!["EPERM", "EACCES", "EBUSY"].includes(systemCode(error) ?? "")) throw error;
+      await setTimeout(wait);
+    }
+  }
+  await rename(from, to);
+}
+
+/** Removes a file or a folder if it is there. It too waits for readers, and for writes that are still under way. */
+export function removeAll(path: string): Promise<void> {
+  return rm(path, { recursive: true, force: true, maxRetries: 5 });
+}
+
 /** Writes under another name first, so that `path` is either whole or as it was. */
-export async function writeWhole(path: string, text: string, temporary = `${path}.partial`): Promise<void> {
-  await writeFile(temporary, text);
-  await rename(temporary, path);
+export async function writeWhole(
+  path: string,
+  content: string | AsyncIterable<Uint8Array>,
+  temporary = `${path}.partial`,
+): Promise<void> {
+  try {
+    await (typeof content === "string" ? writeFile(temporary, content) : writeBytes(temporary, content));
+    await move(temporary, path);
+  } catch (error) {
+    await rm(temporary, { force: true }).catch(() => undefined);
+    throw error;
+  }
 }
 
 /** Node writes less than 2 GiB in one call. */

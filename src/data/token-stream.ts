@@ -3,7 +3,7 @@ import { setImmediate } from "node:timers/promises";
 import { InputError } from "../core/errors.js";
 import { type Monitor, note, startTask, warn } from "../core/monitor.js";
 import { formatBytes } from "../core/units.js";
-import type { Document, ReadLimit } from "./documents/document.js";
+import { type Document, type ReadLimit, withoutChat } from "./documents/document.js";
 import { readDocuments } from "./documents/read.js";
 import type { Tokenizer } from "./tokenizer.js";
 
@@ -27,7 +27,8 @@ export async function readTokenStream(
   limit: ReadLimit,
   monitor: Monitor,
 ): Promise<TokenStream> {
-  const { documents, fraction, skipped } = await readDocuments(file, key, limit);
+  const { documents: read, fraction, skipped } = await readDocuments(file, key, limit);
+  const documents = tokenizer.hasChatTemplate ? read : read.map(withoutChat);
   if (fraction < 1) {
     note(
       monitor,

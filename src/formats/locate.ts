@@ -3,12 +3,13 @@ import { basename, dirname, join } from "node:path";
 import { InputError, UnsupportedError } from "../core/errors.js";
 import { statIfThere } from "../core/files.js";
 import type { Monitor } from "../core/monitor.js";
+import { expandHome } from "../core/paths.js";
 import type { LanguageModel } from "../model/language-model.js";
 import { findGgufFile, isGgufName, startsLikeGguf } from "./gguf/folder.js";
 import { readGgufModel } from "./gguf/read.js";
 import { fetchFromHub, isHubReference } from "./hf/hub.js";
 import { readFormats, readHfConfig } from "./hf/read.js";
-import { hasWeights } from "./hf/shards.js";
+import { hasWeights, PICKLE_NAME, pickleRefusal } from "./hf/shards.js";
 import { findModelFile, NETWORK_FILE, ONNX_SUBFOLDER } from "./onnx/folder.js";
 
 /** A model on this disk. `folder` holds its config and its tokenizer. */
@@ -28,7 +29,8 @@ function decoderFolder(file: string): string | undefined {
 }
 
 /** The file, if `path` names an ONNX model to import: any .onnx file but a decoder's, or the folder of such an export. */
-export function networkFile(path: string): string | undefined {
+export function networkFile(given: string): string | undefined {
+  const path = expandHome(given);
   const isFile = (own: string): boolean => existsSync(own) && statSync(own).isFile();
   const file = isFile(path) ? path : join(path, NETWORK_FILE);
   if (!/\.onnx$/i.test(file) || !isFile(file) || decoderFolder(file)) return undefined;
@@ -36,7 +38,8 @@ export function networkFile(path: string): string | undefined {
 }
 
 /** Finds what a user's MODEL argument means, and downloads it if it is on the Hub. */
-export async function locate(model: string, options: Monitor & { configOnly?: boolean } = {}): Promise<Location> {
+export async function locate(given: string, options: Monitor & { configOnly?: boolean } = {}): Promise<Location> {
+  const model = expandHome(given);
   if (isHubReference(model)) {
     const checkConfig = async (folder: string): Promise<void> => {
       if (!options.configOnly) await readFormats(await readHfConfig(folder));
@@ -76,9 +79,10 @@ async function locateGguf(file: string): Promise<Location> {
 }
 
 async function locateFile(file: string): Promise<Location> {
-  const folder = file.endsWith(".onnx") && decoderFolder(file);
+  const folder = /\.onnx$/i.test(file) && decoderFolder(file);
   if (folder) return { format: "onnx", folder, file };
   if (isGgufName(file) || (await startsLikeGguf(file))) return locateGguf(file);
+  if (PICKLE_NAME.test(basename(file))) throw pickleRefusal(`${file} is a pickle`);
   throw new InputError(
     `${file} is a file. Give the folder that holds config.json and the weights, a .gguf or an .onnx file.`,
   );

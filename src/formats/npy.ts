@@ -1,6 +1,8 @@
 /** NumPy's .npy files, and the .npz archives of them. */
+
 import { readFile, stat } from "node:fs/promises";
 import { unzipSync } from "fflate";
+import { refuseStandIn } from "../core/downloads.js";
 import { InputError, messageOf } from "../core/errors.js";
 import { widen } from "../tensor/float-formats.js";
 import { elementCount, type Shape } from "../tensor/tensor.js";
@@ -30,6 +32,8 @@ export interface NpyArray {
 
 /** What Node reads in one piece. */
 const MAX_BYTES = 2 ** 31 - 1;
+const MAX_ARRAYS = 1024;
+const MAX_RANK = 32;
 
 /** Swaps the order of the axes: from Fortran's layout to C's. */
 function toRowMajor(bytes: Uint8Array, shape: Shape, width: number): Uint8Array {
@@ -58,6 +62,9 @@ function parseNpy(bytes: Uint8Array, name: string): NpyArray {
   if (!Object.hasOwn(ARRAYS, type ?? "") || sizes === undefined) throw damaged("is not an array of plain numbers");
   const Values = ARRAYS[type as keyof typeof ARRAYS];
   const [shape, width] = [(sizes.match(/\d+/g) ?? []).map(Number), Values.BYTES_PER_ELEMENT];
+  if (shape.length > MAX_RANK) throw damaged(`has more than ${MAX_RANK} axes`);
+  // Its other sizes are bounded by nothing.
+  if (shape.includes(0) && shape[0] > 0) throw damaged(`has the shape [${shape}], and so no values`);
   const end = start + elementCount(shape) * width;
   if (!(end <= file.length)) throw damaged(`is cut off: it is too short for the shape [${shape}]`);
 
@@ -80,12 +87,15 @@ export async function readArrays(path: string): Promise<Map<string, NpyArray>> {
   const tooLarge = new InputError(`${path} holds more than 2 GiB. Save fewer examples, or give a folder of images.`);
   if ((await stat(path)).size > MAX_BYTES) throw tooLarge;
   const bytes = await readFile(path);
+  refuseStandIn(bytes, path);
   if (bytes.toString("latin1", 0, 2) !== "PK") return new Map([["arr_0", parseNpy(bytes, path)]]);
-  let [files, total]: [Record<string, Uint8Array>, number] = [{}, 0];
+  let files: Record<string, Uint8Array>;
+  let [count, total] = [0, 0];
   try {
     files = unzipSync(bytes, {
       filter({ name, originalSize }) {
         total += originalSize;
+        if (++count > MAX_ARRAYS) throw new Error(`it lists more than ${MAX_ARRAYS} arrays`);
         return name.endsWith(".npy") && total <= MAX_BYTES;
       },
     });

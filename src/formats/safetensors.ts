@@ -1,6 +1,8 @@
 import { type FileHandle, open } from "node:fs/promises";
+import { refuseStandIn, STAND_IN_BYTES } from "../core/downloads.js";
 import { InputError, messageOf, UnsupportedError } from "../core/errors.js";
 import { isObject } from "../core/json.js";
+import { formatBytes } from "../core/units.js";
 import {
   byteLength,
   type DType,
@@ -27,6 +29,9 @@ const DTYPES = new Map(Object.entries(NAMES).map(([dtype, name]) => [name, dtype
 
 /** The limit of the format's reference reader. */
 const MAX_HEADER_BYTES = 100_000_000;
+/** The largest mixtures of experts have some 200,000 over all their shards. */
+const MAX_TENSORS = 1_000_000;
+const MAX_RANK = 8;
 /** Node reads less than 2 GiB in one call. */
 const MAX_READ_BYTES = 1 << 30;
 
@@ -71,22 +76,25 @@ const isCounts = (value: unknown): value is number[] =>
 export function openSafetensors(path: string): Promise<Map<string, FileTensor>> {
   return withFile(path, async (file) => {
     const { size } = await file.stat();
-    const start = await readBytes(file, path, 0, 8);
-    if (start.toString("latin1") === "version ") {
-      throw new InputError(`${path} is a Git LFS pointer, not the weights. Run "git lfs pull" in its folder.`);
-    }
+    const start = await readBytes(file, path, 0, Math.max(8, Math.min(size, STAND_IN_BYTES)));
+    refuseStandIn(start, path);
     const headerBytes = Number(start.readBigUInt64LE());
-    if (headerBytes > MAX_HEADER_BYTES) throw damaged(path, "it does not start with a header's length");
+    if (headerBytes > MAX_HEADER_BYTES)
+      throw damaged(path, `it does not start with a header's length of at most ${formatBytes(MAX_HEADER_BYTES)}`);
     if (8 + headerBytes > size) throw damaged(path, "it is cut off");
     const header = parseHeader((await readBytes(file, path, 8, headerBytes)).toString("utf8"));
     if (!isObject(header)) throw damaged(path, "its header is not a JSON object");
 
     const tensors = new Map<string, FileTensor>();
-    for (const [name, entry] of Object.entries(header)) {
+    const entries = Object.entries(header);
+    if (entries.length > MAX_TENSORS + 1) throw damaged(path, `it lists more than ${MAX_TENSORS} tensors`);
+    const places: [name: string, start: number, end: number][] = [];
+    for (const [name, entry] of entries) {
       if (name === "__metadata__") continue;
       if (
         !isObject(entry) ||
         !isCounts(entry.shape) ||
+        entry.shape.length > MAX_RANK ||
         !isCounts(entry.data_offsets) ||
         typeof entry.dtype !== "string"
       ) {
@@ -103,7 +111,11 @@ export function openSafetensors(path: string): Promise<Map<string, FileTensor>> 
       if (8 + headerBytes + offsets[1] > size) throw damaged(path, `it is cut off before the end of ${name}`);
       const tensor = fileTensor(path, 8 + headerBytes + offsets[0], dtype, shape);
       tensors.set(name, entry.dtype === E4M3_NAME ? { ...tensor, e4m3: true } : tensor);
+      if (offsets[1] > offsets[0]) places.push([name, offsets[0], offsets[1]]);
     }
+    // Tensors that share bytes would let a small file stand for a model of any size.
+    const shared = places.sort((a, b) => a[1] - b[1]).find(([, begin], i) => i > 0 && begin < places[i - 1][2]);
+    if (shared) throw damaged(path, `${shared[0]} overlaps another tensor`);
     return tensors;
   });
 }

@@ -1,7 +1,8 @@
 /** Where a job runs, and what has to be there. */
-import { homedir } from "node:os";
+
 import { isAbsolute, join, normalize, posix, relative, resolve, sep } from "node:path";
 import { ConfigError } from "../core/errors.js";
+import { expandHome } from "../core/paths.js";
 import type { Ssh } from "./host.js";
 import { findInstallation, type Installation, keyOf, MAIN_SCRIPT } from "./installation.js";
 import { RECORDS } from "./record.js";
@@ -20,7 +21,7 @@ export interface Site {
   mtcli?: { main: string; root?: string; installation?: Installation };
 }
 
-const localPath = (path: string): string => resolve(path.replace(/^~(?=$|\/)/, homedir));
+const localPath = (path: string): string => resolve(expandHome(path));
 
 export const containerOf = ({ executor }: Pick<Site, "executor">, { slurm }: Task): string | undefined =>
   executor === "local" ? undefined : (slurm.container ?? undefined);

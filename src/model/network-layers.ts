@@ -43,7 +43,7 @@ export function onlyReader(readers: ReturnType<typeof readersOf>, name: string):
   return own?.length === 1 ? own[0] : undefined;
 }
 
-const PRODUCTS = ["Conv", "ConvTranspose", "Gemm", "MatMul"];
+export const PRODUCTS = ["Conv", "ConvTranspose", "Gemm", "MatMul"];
 
 function isPlain(node: Node): boolean {
   if (node.op !== "Gemm") return PRODUCTS.includes(node.op);

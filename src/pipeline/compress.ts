@@ -4,7 +4,7 @@ import { type Device, openBackend } from "../backends/device.js";
 import { composeConfig } from "../config/compose.js";
 import { toYaml } from "../config/files.js";
 import { parseRunConfig, type RunConfig, resolvedValues } from "../config/schema.js";
-import { ConfigError, InputError, RunError, systemCode } from "../core/errors.js";
+import { ConfigError, InputError, RunError } from "../core/errors.js";
 import { hashOf } from "../core/hash.js";
 import { formatJson } from "../core/json.js";
 import type { Monitor } from "../core/monitor.js";
@@ -20,7 +20,7 @@ import { type Plan, REPORT_VERSION, type RunReport } from "../report/types.js";
 import { DEFAULT_ACTIVATION_BYTES } from "../runtime/activations.js";
 import { defaultMemoryBudget } from "../runtime/open-runner.js";
 import { applyModes } from "./apply-modes.js";
-import { requireRoom } from "./disk.js";
+import { isDiskFull, requireRoom } from "./disk.js";
 import { writeExports } from "./export.js";
 import { FidelityGateError, gateOf } from "./gate.js";
 import { languageWorkload } from "./language/workload.js";
@@ -97,8 +97,11 @@ export async function compressChecked(config: RunConfig, options: CompressOption
 }
 
 export function explainFullDisk(error: unknown): never {
-  if (systemCode(error) !== "ENOSPC") throw error;
-  throw new RunError(`The disk is full. Free some space, and run the same command again to resume.`, { cause: error });
+  if (!isDiskFull(error)) throw error;
+  throw new RunError(
+    `The disk is full, or your quota of it. Free some space, and run the same command again to resume.`,
+    { cause: error },
+  );
 }
 
 /** Running from an earlier run's config.yaml is fine, as long as that file then needs no change. */

@@ -1,8 +1,15 @@
 import { lstat, statfs } from "node:fs/promises";
+import { constants } from "node:os";
 import { dirname, join, resolve } from "node:path";
-import { InputError } from "../core/errors.js";
+import { InputError, systemCode } from "../core/errors.js";
 import { listFiles, statIfThere } from "../core/files.js";
+import { isObject } from "../core/json.js";
 import { formatBytes } from "../core/units.js";
+
+/** Node 20 has no name for a full quota, which is how a cluster's disk fills. */
+export function isDiskFull(error: unknown): boolean {
+  return systemCode(error) === "ENOSPC" || (isObject(error) && error.errno === -constants.errno.EDQUOT);
+}
 
 /** Undefined where the system does not say, as on some network drives. */
 async function freeBytes(path: string): Promise<number | undefined> {

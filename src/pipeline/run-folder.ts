@@ -1,7 +1,7 @@
-import { mkdir, readdir, realpath, rename, rm, stat, writeFile } from "node:fs/promises";
+import { mkdir, readdir, realpath, rm, stat, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { InputError, messageOf } from "../core/errors.js";
-import { statIfThere, writeWhole } from "../core/files.js";
+import { move, removeAll, statIfThere, writeWhole } from "../core/files.js";
 import { hashFile, hashOf } from "../core/hash.js";
 import { formatJson } from "../core/json.js";
 import type { Monitor } from "../core/monitor.js";
@@ -127,7 +127,7 @@ export class RunFolder {
     await this.withdraw(name);
     this.manifest.outputs[name] = { key, files };
     await this.saveManifest();
-    await rename(join(this.scratch, name), join(this.path, name));
+    await move(join(this.scratch, name), join(this.path, name));
   }
 
   publishText(name: string, text: string): Promise<void> {
@@ -142,7 +142,7 @@ export class RunFolder {
     await rm(join(this.path, name, file), { force: true });
     output.files[`${name}/${file}`] = await hashFile(temporary);
     await this.saveManifest();
-    await rename(temporary, join(this.path, name, file));
+    await move(temporary, join(this.path, name, file));
   }
 
   private saveManifest(): Promise<void> {
@@ -154,8 +154,8 @@ export class RunFolder {
     await refuseForeignFiles(this.path, name, this.manifest);
     if (!(await statIfThere(join(this.path, name)))) return;
     const old = join(this.scratch, `${name}.old`);
-    await rename(join(this.path, name), old);
-    await rm(old, { recursive: true });
+    await move(join(this.path, name), old);
+    await removeAll(old);
   }
 
   async bytesOf(name: string): Promise<number> {
@@ -171,7 +171,6 @@ export class RunFolder {
   }
 
   async close(): Promise<void> {
-    await rm(this.scratch, { recursive: true, force: true });
-    await this.release();
+    await removeAll(this.scratch).finally(this.release);
   }
 }

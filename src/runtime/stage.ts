@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
-import { mkdir, readdir, readFile, rename, rm } from "node:fs/promises";
+import { mkdir, readdir, readFile, rm } from "node:fs/promises";
 import { join } from "node:path";
-import { statIfThere, writeBytes, writeWhole } from "../core/files.js";
+import { move, statIfThere, writeBytes, writeWhole } from "../core/files.js";
 import { hashFile, hashOf } from "../core/hash.js";
 import { type Monitor, warn } from "../core/monitor.js";
 import { type FileTensor, openSafetensors, safetensorsBytes } from "../formats/safetensors.js";
@@ -75,8 +75,8 @@ export class Stage {
     for (const name of (await readdir(other)).flatMap((file) => /^.*(?=\.json$)/.exec(file) ?? [])) {
       const [[record, file], [newRecord, newFile]] = [this.paths(name, other), this.paths(name)];
       await rm(newRecord, { force: true });
-      if (await statIfThere(file)) await rename(file, newFile);
-      await rename(record, newRecord);
+      if (await statIfThere(file)) await move(file, newFile);
+      await move(record, newRecord);
     }
   }
 

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { ConfigError } from "../core/errors.js";
+import { countBound, mebibyteBound, secondsBound } from "../core/quantity-schemas.js";
 import { COST_NAMES, type Costs, type Scenario } from "./costs.js";
 
 /** No choice of candidates meets the budget. */
@@ -8,21 +9,16 @@ export class InfeasibleError extends ConfigError {}
 /** Upper bounds. */
 export type Budget = Partial<Costs>;
 
-export const boundSchema = z
-  .custom<number | string>(
-    (value) => (typeof value === "number" ? value > 0 : typeof value === "string" && /^\d+(\.\d+)?\s*%$/.test(value)),
-    'give a number above 0, or a share of the original, such as "75%"',
-  )
-  .nullish();
+export const boundSchema = countBound.nullish();
 
 export const constraintsSchema = z.strictObject({
   num_params: boundSchema,
-  weights_mib: boundSchema,
-  target_memory: boundSchema,
+  weights_mib: mebibyteBound.nullish(),
+  target_memory: mebibyteBound.nullish(),
   target_num_kv_heads: boundSchema,
-  target_latency_seconds: boundSchema,
+  target_latency_seconds: secondsBound.nullish(),
   target_throughput: boundSchema,
-  target_time_to_first_token: boundSchema,
+  target_time_to_first_token: secondsBound.nullish(),
 });
 
 export type Constraints = z.infer<typeof constraintsSchema>;

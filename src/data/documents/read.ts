@@ -1,35 +1,39 @@
-import { open, stat } from "node:fs/promises";
+import { stat } from "node:fs/promises";
 import { extname } from "node:path";
+import { refusePointer } from "../../core/downloads.js";
 import { InputError, messageOf, systemCode } from "../../core/errors.js";
+import { encodingOf } from "../../core/text.js";
+import { type OpenFile, openBytes } from "./bytes.js";
 import type { Reading, ReadLimit } from "./document.js";
-import { type OpenFile, readBytes, readJsonLines, readPlainText } from "./lines.js";
+import { readJsonLines, readPlainText } from "./lines.js";
 
-const FORMATS = "a text, JSON Lines or Parquet file";
+const FORMATS = "a text, JSON Lines, JSON, CSV or Parquet file";
 
 /** First bytes, in Latin-1, of files that people give by mistake. */
 const MISTAKES = [
-  { magic: "\x1f\x8b", problem: "is compressed with gzip. Unpack it first" },
   { magic: "\x28\xb5\x2f\xfd", problem: "is compressed with zstd. Unpack it first" },
-  { magic: "PK\x03\x04", problem: "is a zip archive. Unpack it first" },
-  { magic: "version https://git-lfs", problem: "is a Git LFS pointer, not the data. Run git lfs pull" },
+  { magic: "\xfd7zXZ", problem: "is compressed with xz. Unpack it first" },
+  { magic: "PK\x03\x04", problem: "is a zip archive or a workbook. Unpack it first, or save the sheet as CSV" },
+  { magic: "\xff\xff\xff\xff", problem: "seems to be Arrow. Write it with to_json or to_parquet in datasets" },
 ];
 
-/** The documents of a text, JSON Lines or Parquet file. `key` is the config key that named it, for messages. */
+/** The documents of a file in any of the formats. `key` is the config key that named it, for messages. */
 export async function readDocuments(path: string, key: string, limit: ReadLimit): Promise<Reading> {
   const file = await openFile(path, key);
   try {
-    const reading = await readFormat(file, key, limit);
+    const reading = await readFormat(file, limit);
     if (reading.documents.every((document) => "text" in document && document.text.trim() === "")) {
       throw new InputError(`${path} has no text, only blank lines or records. Set ${key} to a file with text in it.`);
     }
     return reading;
   } finally {
-    await file.handle.close();
+    await file.close();
   }
 }
 
 async function openFile(path: string, key: string): Promise<OpenFile> {
   const unreadable = (error: unknown): never => {
+    if (error instanceof InputError) throw error;
     throw new InputError(
       systemCode(error) === "ENOENT"
         ? `${path} does not exist. Set ${key} to ${FORMATS}.`
@@ -43,23 +47,28 @@ async function openFile(path: string, key: string): Promise<OpenFile> {
     );
   }
   if (stats.size === 0) throw new InputError(`${path} is empty. Set ${key} to a file with text in it.`);
-  return { path, size: stats.size, handle: await open(path).catch(unreadable) };
+  return openBytes(path, stats.size).catch(unreadable);
 }
 
-async function readFormat(file: OpenFile, key: string, limit: ReadLimit): Promise<Reading> {
-  const head = (await readBytes(file, { start: 0, end: 32 })).toString("latin1");
+async function readFormat(file: OpenFile, limit: ReadLimit): Promise<Reading> {
+  const start = await file.read({ start: 0, end: 1024 });
+  refusePointer(start, file.path);
+  const head = start.toString("latin1");
   const mistake = MISTAKES.find(({ magic }) => head.startsWith(magic));
   if (mistake) throw new InputError(`${file.path} ${mistake.problem}.`);
 
-  const extension = extname(file.path).toLowerCase();
+  const extension = extname(file.path.toLowerCase().replace(/\.gz$/, ""));
   if (extension === ".parquet" || head.startsWith("PAR1")) {
+    if (file.packed) throw new InputError(`${file.path} is Parquet within gzip. Unpack it first.`);
     // Loaded here because its decompressors take time to start, and most runs never need them.
     const { readParquet } = await import("./parquet.js");
     return readParquet(file.path, limit);
   }
-  if ([".jsonl", ".ndjson", ".json"].includes(extension)) return readJsonLines(file, limit);
-  if ([".csv", ".tsv"].includes(extension)) {
-    throw new InputError(`${file.path} is a table in a format that mtcli does not read. Set ${key} to ${FORMATS}.`);
+  const isJson = [".jsonl", ".ndjson", ".json"].includes(extension);
+  if (isJson && !/^\s*\[/.test(new TextDecoder(encodingOf(start)).decode(start))) return readJsonLines(file, limit);
+  if (isJson || [".csv", ".tsv"].includes(extension)) {
+    const { readJsonArray, readTable } = await import("./tables.js");
+    return (isJson ? readJsonArray : readTable)(file, limit);
   }
   return readPlainText(file, limit);
 }

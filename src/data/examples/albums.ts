@@ -1,6 +1,8 @@
 /** The ways in which images are stored: a folder of files, and CIFAR's binary records. */
+
 import { readdir, readFile, stat } from "node:fs/promises";
 import { join } from "node:path";
+import { refusePointer } from "../../core/downloads.js";
 import { InputError } from "../../core/errors.js";
 import { hashFile, hashOf } from "../../core/hash.js";
 import { transposeInto } from "../../tensor/layout.js";
@@ -52,7 +54,9 @@ const CIFAR_BYTES = 3072;
 
 /** A record is a label byte and the pixels. CIFAR-100 has a coarse label before that. */
 export async function openCifar(file: string): Promise<Album> {
+  if ((await stat(file)).size >= 2 ** 31) throw new InputError(`${file} holds more than 2 GiB. Give a part of it.`);
   const bytes = await readFile(file);
+  refusePointer(bytes, file);
   const record = [1, 2]
     .map((labels) => labels + CIFAR_BYTES)
     .find((size) => bytes.length > 0 && bytes.length % size === 0);

@@ -1,5 +1,5 @@
 /** From pixels to what a model's input takes: its size, its layout, its scaling; and the augmentations. */
-import { ConfigError, InputError } from "../../core/errors.js";
+import { ConfigError, InputError, messageOf } from "../../core/errors.js";
 import { hashOf } from "../../core/hash.js";
 import { isBatched } from "../../model/network.js";
 import { narrow } from "../../tensor/float-formats.js";
@@ -30,32 +30,50 @@ export interface Album {
 /** Decoded and resized images are kept up to this many bytes. */
 const CACHE_BYTES = 1 << 29;
 
+/** Of a stored image, which is shrunk as it is decoded; and of one as the model takes it, in floats. */
+const MAX_STORED_PIXELS = 2 ** 28;
+const MAX_FED_PIXELS = 2 ** 26;
+
 /** A crop shifts the image by up to this share of its size: 4 pixels of CIFAR's 32. */
 const SHIFT = 1 / 8;
 
-/** With no `size`, at its own. */
-async function decode(stored: Image | string, size?: ImageSize, resize?: ImageOptions["resize"]): Promise<Image> {
+function unreadable(stored: Image | string, error: unknown): InputError {
+  const name = typeof stored === "string" ? stored : "An image";
+  return new InputError(`${name} cannot be read (${messageOf(error).split("\n")[0]}). Replace or remove it.`);
+}
+
+/** Reads no more of a file than its header. */
+async function sizeOf(stored: Image | string): Promise<ImageSize> {
+  if (typeof stored !== "string") return stored;
+  const { default: sharp } = await import("sharp");
+  try {
+    return { ...(await sharp(stored, { limitInputPixels: MAX_STORED_PIXELS }).metadata()).autoOrient, channels: 3 };
+  } catch (error) {
+    throw unreadable(stored, error);
+  }
+}
+
+async function decode(stored: Image | string, size: ImageSize, resize?: ImageOptions["resize"]): Promise<Image> {
   if (
     typeof stored !== "string" &&
-    (["height", "width", "channels"] as const).every((key) => (size ?? stored)[key] === stored[key])
+    (["height", "width", "channels"] as const).every((key) => size[key] === stored[key])
   )
     return stored;
   const { default: sharp } = await import("sharp");
   try {
     const opened =
       typeof stored === "string"
-        ? sharp(stored).rotate()
+        ? sharp(stored, { limitInputPixels: MAX_STORED_PIXELS }).rotate()
         : sharp(stored.pixels, { raw: { ...stored, channels: stored.channels as 1 | 3 } });
-    const colored = opened.removeAlpha().toColourspace(size?.channels === 1 ? "b-w" : "srgb");
-    const sized = size
-      ? colored.resize(size.width, size.height, { fit: resize === "stretch" ? "fill" : "cover", kernel: "linear" })
-      : colored;
+    const colored = opened.removeAlpha().toColourspace(size.channels === 1 ? "b-w" : "srgb");
+    const sized = colored.resize(size.width, size.height, {
+      fit: resize === "stretch" ? "fill" : "cover",
+      kernel: "linear",
+    });
     const { data, info } = await sized.raw().toBuffer({ resolveWithObject: true });
     return { pixels: data, height: info.height, width: info.width, channels: info.channels };
   } catch (error) {
-    throw new InputError(
-      `${typeof stored === "string" ? stored : "An image"} cannot be read (${(error as Error).message.split("\n")[0]}). Replace or remove it.`,
-    );
+    throw unreadable(stored, error);
   }
 }
 
@@ -109,10 +127,15 @@ export async function imageSource(
     );
   if (dtype === "uint8" && (options.mean || options.std))
     throw new ConfigError("The model takes pixels as bytes, and scales them itself. Leave data.mean and data.std out.");
-  const first = await decode(await album.get(0));
+  const first = await sizeOf(await album.get(0));
   const [height, width, channels] = [first.height, first.width, first.channels].map((own, i) =>
     typeof declared[i] === "number" ? declared[i] : (asked?.[i] ?? own),
   );
+  if (height * width > MAX_FED_PIXELS) {
+    throw new InputError(
+      `The images of ${path} would be fed at ${height} × ${width}, and the limit is 8192 × 8192 pixels. Set a smaller data.image_size.`,
+    );
+  }
   const levels = levelsOf(options, channels, dtype === "uint8");
   const sample = input.channelsLast ? [height, width, channels] : [channels, height, width];
   const [length, [channelStep, pixelStep]] = [
@@ -127,6 +150,8 @@ export async function imageSource(
     if (cache.size * length < CACHE_BYTES) cache.set(index, pixels);
     return pixels;
   };
+  // A folder of files that are no images is refused before any work.
+  await pixelsOf(0);
   const draw = (target: Float32Array | Uint8Array, pixels: Uint8Array, augmentation?: Augmentation): void => {
     const { kinds, random } = augmentation ?? {};
     const [down, right] = [height, width].map((size) => {

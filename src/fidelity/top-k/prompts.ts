@@ -1,4 +1,3 @@
-import { extname } from "node:path";
 import { type Monitor, note } from "../../core/monitor.js";
 import { readDocuments } from "../../data/documents/read.js";
 import { BUILT_IN_PROMPTS } from "./built-in-prompts.js";
@@ -22,11 +21,10 @@ function* piecesOf(text: string, length: number): Iterable<string> {
 }
 
 async function* filePrompts(path: string, maxChars: number): AsyncIterable<string> {
-  const { documents } = await readDocuments(path, "--dataset", { bytes: READ_BYTES, seed: 0 });
-  const hasRecords = [".jsonl", ".ndjson", ".json", ".parquet"].includes(extname(path).toLowerCase());
+  const { documents, records } = await readDocuments(path, "--dataset", { bytes: READ_BYTES, seed: 0 });
   for (const document of documents) {
     const text = "text" in document ? document.text : document.messages.map(({ content }) => content).join("\n");
-    if (hasRecords) yield text;
+    if (records) yield text;
     else yield* piecesOf(text, maxChars);
   }
 }

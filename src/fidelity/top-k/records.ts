@@ -1,10 +1,9 @@
 /** The JSON Lines files of `collect-base` and `collect-quant`. `format_version`, `token_ids` and `top_k` are mtcli's own. */
 import { createReadStream } from "node:fs";
-import { rename } from "node:fs/promises";
 import { createInterface } from "node:readline";
 import { z } from "zod";
 import { InputError, messageOf } from "../../core/errors.js";
-import { statIfThere, writeBytes } from "../../core/files.js";
+import { statIfThere, writeWhole } from "../../core/files.js";
 import { isObject } from "../../core/json.js";
 import { idOfName } from "./replies.js";
 import type { Naming, TopList } from "./side.js";
@@ -94,6 +93,5 @@ export async function writeRecords(path: string, records: readonly PromptRecord[
     for (const record of records)
       yield Buffer.from(`${JSON.stringify({ ...record, format_version: RECORD_VERSION })}\n`);
   }
-  await writeBytes(`${path}.partial`, lines());
-  await rename(`${path}.partial`, path);
+  await writeWhole(path, lines());
 }

@@ -3,8 +3,11 @@
  *
  * @huggingface/gguf is not used, as it drops a leading U+FEFF from every string, which changes real vocabularies.
  */
+
 import { type FileHandle, open } from "node:fs/promises";
+import { refuseStandIn } from "../../core/downloads.js";
 import { InputError, messageOf, UnsupportedError } from "../../core/errors.js";
+import { statIfThere } from "../../core/files.js";
 import type { JsonObject } from "../../core/json.js";
 import { formatList } from "../../core/units.js";
 import { BLOCK_TYPES } from "../../tensor/ggml/types.js";
@@ -139,9 +142,6 @@ class Cursor {
 function checkStart(cursor: Cursor): void {
   const { path } = cursor;
   const start = cursor.take(8);
-  if (start.toString("latin1") === "version ") {
-    throw new InputError(`${path} is a Git LFS pointer, not the model. Run "git lfs pull" in its folder.`);
-  }
   if (start.toString("latin1", 0, 4) !== MAGIC) throw damaged(path, `it does not start with "${MAGIC}"`);
   const version = start.readUInt32LE(4);
   if (version === 2 || version === 3) return;
@@ -188,8 +188,10 @@ async function readBytes(file: FileHandle, path: string, position: number, lengt
 
 async function readHeader(file: FileHandle, path: string, size: number): Promise<ReturnType<typeof parseHeader>> {
   for (let length = FIRST_READ_BYTES; ; length *= 4) {
+    const bytes = await readBytes(file, path, 0, Math.min(length, size));
+    refuseStandIn(bytes, path);
     try {
-      return parseHeader(new Cursor(await readBytes(file, path, 0, Math.min(length, size)), size, path));
+      return parseHeader(new Cursor(bytes, size, path));
     } catch (error) {
       if (!(error instanceof NeedsMore)) throw error;
     }
@@ -250,7 +252,10 @@ export async function openGguf(path: string): Promise<GgufFile> {
   }
   const parts: GgufFile[] = [];
   for (let part = 1; part <= count; part++) {
-    parts.push(await openPart(path.replace(/\d{5}(?=-of-\d{5}\.gguf$)/i, String(part).padStart(5, "0"))));
+    const own = path.replace(/\d{5}(?=-of-\d{5}\.gguf$)/i, String(part).padStart(5, "0"));
+    if (!(await statIfThere(own)))
+      throw new InputError(`The part ${own} is missing. Download all ${count} into one folder.`);
+    parts.push(await openPart(own));
   }
   return { path, metadata: parts[0].metadata, tensors: new Map(parts.flatMap(({ tensors }) => [...tensors])) };
 }

@@ -1,9 +1,10 @@
 import { randomUUID } from "node:crypto";
 import { createWriteStream } from "node:fs";
-import { copyFile, mkdir, readdir, readFile, rename, rm, stat, symlink, writeFile } from "node:fs/promises";
+import { copyFile, mkdir, readdir, readFile, rm, stat, symlink, writeFile } from "node:fs/promises";
 import { dirname, join, relative, sep } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { MtcliError, messageOf, RunError, systemCode } from "../../core/errors.js";
+import { move } from "../../core/files.js";
 
 // The layout is huggingface_hub's. In a repository's folder:
 //   blobs/<hash>                 the contents of a file
@@ -73,7 +74,7 @@ async function publish(path: string, write: (temporary: string) => Promise<void>
   try {
     await mkdir(dirname(path), { recursive: true });
     await write(temporary);
-    await rename(temporary, path);
+    await move(temporary, path);
   } catch (error) {
     await rm(temporary, { force: true }).catch(() => undefined);
     if (error instanceof MtcliError || systemCode(error) === undefined) throw error;

@@ -2,6 +2,7 @@ import { readFile } from "node:fs/promises";
 import { homedir } from "node:os";
 import { join, resolve } from "node:path";
 import { InputError, messageOf, systemCode } from "../../core/errors.js";
+import { expandHome } from "../../core/paths.js";
 
 export interface HubSettings {
   endpoint: string;
@@ -59,5 +60,5 @@ function isOn(text: string | undefined): boolean {
 
 function expandPath(path: string): string {
   const variable = (all: string, braced?: string, bare?: string): string => process.env[braced ?? bare ?? ""] ?? all;
-  return resolve(path.replace(/^~(?=$|[\\/])/, homedir).replace(/\$(?:\{(\w+)\}|(\w+))/g, variable));
+  return resolve(expandHome(path).replace(/\$(?:\{(\w+)\}|(\w+))/g, variable));
 }

@@ -27,11 +27,11 @@ export async function openShards(folder: string): Promise<Map<string, FileTensor
     if (
       typeof shard !== "string" ||
       shard !== basename(shard) ||
-      shard.includes("\\") ||
+      /[\\\0]/.test(shard) ||
       !shard.endsWith(".safetensors")
     ) {
       throw new InputError(
-        `${indexPath} names ${shard}, which is not a safetensors file in its folder. Download it again.`,
+        `${indexPath} names ${typeof shard === "string" ? shard : JSON.stringify(shard)}, which is not a safetensors file in its folder. Download it again.`,
       );
     }
     if (!(await statIfThere(join(folder, shard)))) {
@@ -42,13 +42,32 @@ export async function openShards(folder: string): Promise<Map<string, FileTensor
   return tensors;
 }
 
-async function noWeights(folder: string): Promise<InputError> {
-  const pickle = (await readdir(folder)).find((name) => /^(pytorch_model.*\.bin|.*\.(pt|pth|ckpt))$/.test(name));
-  if (!pickle) return new InputError(`${folder} has no ${SINGLE_FILE} and no ${INDEX_FILE}. Download the weights too.`);
+export const PICKLE_NAME = /^pytorch_model.*\.bin$|\.(pt|pth|ckpt|pkl)$/i;
+
+export function pickleRefusal(what: string): InputError {
   return new UnsupportedError(
-    `${folder} has its weights only as a pickle (${pickle}), which can run code, so mtcli does not open it. ` +
+    `${what}, which can run code, so mtcli does not open it. ` +
       "Get the model's safetensors files, or convert it with transformers' save_pretrained.",
   );
+}
+
+async function noWeights(folder: string): Promise<InputError> {
+  const names = (await readdir(folder)).sort();
+  const named = (pattern: RegExp): string | undefined => names.find((name) => pattern.test(name));
+  const [unfinished, shard, other, pickle] = [
+    /\.safetensors\.(crdownload|download|part|incomplete)$/,
+    /-\d+-of-\d+\.safetensors$/,
+    /(?<!^adapter_model)\.safetensors$/,
+    PICKLE_NAME,
+  ].map(named);
+  if (unfinished) return new InputError(`${folder} has ${unfinished}, a download that is not done. Finish it.`);
+  if (shard)
+    return new InputError(`${folder} has ${shard} but no ${INDEX_FILE}, which lists the shards. Download it too.`);
+  if (other === SINGLE_FILE)
+    return new InputError(`${join(folder, other)} is a link to a file that is gone. Download it again.`);
+  if (pickle) return pickleRefusal(`${folder} has its weights only as a pickle (${pickle})`);
+  const remedy = other ? `If ${other} is the weights, rename it.` : "Download the weights too.";
+  return new InputError(`${folder} has no ${SINGLE_FILE} and no ${INDEX_FILE}. ${remedy}`);
 }
 
 /** Writes one file, or shards and their index. The tensors of one entry of `groups` stay in one shard. */

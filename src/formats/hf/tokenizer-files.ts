@@ -70,7 +70,7 @@ function readOptional(path: string): Buffer | undefined {
 
 export function readOptionalJson(path: string): JsonObject | undefined {
   const bytes = readOptional(path);
-  return bytes && parseJsonObject(bytes.toString(), path);
+  return bytes && parseJsonObject(bytes, path);
 }
 
 function readTemplateFile(path: string): string | undefined {

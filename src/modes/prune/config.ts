@@ -1,13 +1,10 @@
 import { z } from "zod";
+import { amountOrShare } from "../../core/quantity-schemas.js";
 
 const SIZE_HELP = 'give a whole number, or the share to keep, such as "75%"';
-const PERCENTAGE = /^\d+(\.\d+)?\s*%$/;
 
 /** How many to keep: a count, or a percentage of what there is. */
-const size = z.custom<number | string>(
-  (value) => (Number.isInteger(value) && Number(value) >= 0) || (typeof value === "string" && PERCENTAGE.test(value)),
-  SIZE_HELP,
-);
+const size = amountOrShare((count) => Number.isInteger(count) && count >= 0, SIZE_HELP);
 
 /** In a list, null leaves that layer as it is, and 0 or "none" removes its sub-block. */
 const perLayer = z.union(

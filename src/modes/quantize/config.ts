@@ -1,12 +1,10 @@
 import { z } from "zod";
 import { SCHEME_NAMES } from "./schemes/index.js";
 
-const lowerCase = (value: unknown): unknown => (typeof value === "string" ? value.toLowerCase() : value);
-
-export const schemeSchema = z.preprocess(lowerCase, z.enum(SCHEME_NAMES));
+export const schemeSchema = z.enum(SCHEME_NAMES);
 
 /** True takes the scheme of the other layers. */
-const end = z.preprocess(lowerCase, z.union([z.boolean(), z.enum(SCHEME_NAMES)]));
+const end = z.union([z.boolean(), schemeSchema]);
 
 /** compressed-tensors writes null for one scale per channel, and GPTQ's tools write -1. */
 const groupSize = z.preprocess(
@@ -15,7 +13,7 @@ const groupSize = z.preprocess(
 );
 
 const override = z.preprocess(
-  (value) => (typeof value === "string" ? { scheme: value } : value),
+  (value) => (typeof value === "string" ? { scheme: value.toLowerCase() } : value),
   z.strictObject({
     scheme: schemeSchema.optional(),
     group_size: groupSize.optional(),
@@ -30,7 +28,7 @@ export const quantizeSchema = z.strictObject({
   ignore: z.preprocess((value) => (typeof value === "string" ? [value] : value), z.array(z.string().min(1))).optional(),
   embedding: end.optional(),
   head: end.optional(),
-  kv_cache: z.preprocess(lowerCase, z.enum(["fp8", "int8"])).optional(),
+  kv_cache: z.enum(["fp8", "int8"]).optional(),
   overrides: z.record(z.string().min(1), override).default({}),
   algorithm: z.enum(["gptq", "rtn", "awq", "smoothquant"]).default("gptq"),
   alpha: z.number().min(0).max(1).optional(),

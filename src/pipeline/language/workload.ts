@@ -1,6 +1,8 @@
+import { join } from "node:path";
 import type { Backend } from "../../backends/backend.js";
 import { fidelitySchema, type RunConfig } from "../../config/schema.js";
 import { ConfigError } from "../../core/errors.js";
+import { readJsonObject } from "../../core/json.js";
 import type { Monitor } from "../../core/monitor.js";
 import type { LanguageModel } from "../../model/language-model.js";
 import { sizeOf } from "../../model/model.js";
@@ -29,6 +31,8 @@ export async function languageWorkload(
   const origin = { ...original.origin, contextLength };
   const texts = await readTexts({ origin, vocabSize: original.head.spec.vocabSize }, config.data, config.seed, monitor);
   const { seqLen, calibration, evaluation } = texts;
+  // A run with no data files may never read it, and would copy a pointer or half a download into its exports.
+  if (!calibration.samples && !evaluation.samples) await readJsonObject(join(start.origin.folder, "tokenizer.json"));
   const sameStream =
     start.blocks.length === original.blocks.length && start.head.spec.hiddenSize === original.head.spec.hiddenSize;
   const aligned = start.lineage !== undefined || sameStream;

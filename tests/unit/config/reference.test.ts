@@ -73,6 +73,7 @@ test("a validator takes the examples and deferred values, and refuses slips", ()
     expect(valid(parse(readFileSync(join(root, "examples", name), "utf8"))), name).toBe(true);
   // biome-ignore lint/suspicious/noTemplateCurlyInString: a config's own interpolation
   expect(valid({ seed: "${oc.env:SEED}", export: "hf", quantize: { scheme: "W4A16" }, fidelity: null })).toBe(true);
+  expect(valid({ distill: { training_tokens: "30M", warmup_ratio: "5 %" } })).toBe(true);
   for (const slip of [{ quantize: { shceme: "w4a16" } }, { device: "gpu" }, { prune: { refit: 3 } }])
     expect(valid(slip)).toBe(false);
 });

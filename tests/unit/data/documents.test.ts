@@ -46,6 +46,72 @@ describe("formats", () => {
   });
 });
 
+describe("the same documents come from", () => {
+  const clean = ['café, "a";\n\tb', "two"];
+  const records = clean.map((text, id) => ({ id, text }));
+  const lines = (field: string) => clean.map((text) => JSON.stringify({ [field]: text })).join("\n");
+  const table = (delimiter: string) =>
+    `id,Text\n0,"CELL"\n,\n\n1,two\n2,\n`.replaceAll(",", delimiter).replace("CELL", clean[0].replaceAll('"', '""'));
+
+  test.each<[string, string | Uint8Array]>([
+    ["array.json", `\uFEFF\n${JSON.stringify(records, null, "\t")}`],
+    ["array.jsonl", JSON.stringify(records)],
+    ["strings.json", JSON.stringify(clean)],
+    ["utf-16.json", Buffer.from(`\uFEFF${JSON.stringify(records)}`, "utf16le")],
+    ["a.JSONL.GZ", gzipSync(lines("text"))],
+    [
+      "two-members.json.gz",
+      Buffer.concat([lines("text").slice(0, 9), lines("text").slice(9)].map((part) => gzipSync(part))),
+    ],
+    ["content.jsonl", lines("content")],
+    ["prompt.jsonl", lines("prompt")],
+    ["content.parquet", parquet("content", clean)],
+    ["excel.csv", `\uFEFF${table(",").replaceAll("\n", "\r\n")}`],
+    ["semicolons.csv", `sep=;\n${table(";")}`],
+    ["utf-16.tsv", Buffer.from(`\uFEFF${table("\t")}`, "utf16le")],
+    ["spaced.csv", table(", ")],
+    ["a.csv.gz", gzipSync(table(","))],
+  ])("%s", async (name, content) => {
+    expect(texts(await read(name, content))).toEqual(clean);
+  });
+
+  test("a table of one column, whose cells need no quotes", async () => {
+    expect(texts(await read("a.csv", 'text\na, b; c\n"Hi," she said'))).toEqual(["a, b; c", '"Hi," she said']);
+  });
+});
+
+describe("a conversation may be written", () => {
+  const chat = [
+    { role: "system", content: "Be brief." },
+    { role: "user", content: "Add.\n\n1, 2" },
+    { role: "assistant", content: "3" },
+  ];
+  const [system, question] = chat.map(({ content }) => content);
+  const shared = [
+    { from: "human", value: question },
+    { from: "gpt", value: "3" },
+  ];
+
+  test.each([
+    ["as Alpaca's", { system, instruction: "Add.", input: "1, 2", output: "3" }],
+    ["as Dolly's", { system, instruction: "Add.", context: "1, 2", response: "3" }],
+    ["as ShareGPT's", { system, conversations: shared }],
+    ["as a prompt and a response", { system, prompt: question, response: "3" }],
+    ["as turns of a prompt and a completion", { prompt: chat.slice(0, 2), completion: chat.slice(2) }],
+    ["in parts", { messages: chat.map(({ role, content }) => ({ role, content: [{ type: "text", text: content }] })) }],
+  ])("%s", async (_, record) => {
+    expect((await read("a.jsonl", JSON.stringify(record))).documents[0]).toHaveProperty("messages", chat);
+  });
+
+  test("over several columns of Parquet", async () => {
+    const columnData = Object.entries({ system, instruction: "Add.", input: "1, 2", output: "3" }).map(
+      ([name, cell]) => ({ name, data: [cell] }),
+    );
+    const { documents } = await read("a.parquet", new Uint8Array(parquetWriteBuffer({ columnData })));
+    expect(documents[0]).toHaveProperty("messages", chat);
+  });
+});
+
 describe("refusals", () => {
   const cases: [string, string | Uint8Array, RegExp][] = [
     ["empty.txt", "", /is empty. Set data.calibration/],
@@ -53,15 +119,21 @@ describe("refusals", () => {
     ["blank.jsonl", '\n\n{"text": ""}\n', /has no text/],
     ["blank.parquet", parquet("text", ["", null]), /has no text/],
     ["image.png", Buffer.from([0x89, 0x50, 0x4e, 0x47, 0, 0, 0, 13]), /binary/],
-    ["packed.jsonl.gz", gzipSync("{}"), /gzip. Unpack/],
+    ["cut.jsonl.gz", gzipSync('{"text": "a"}').subarray(0, -9), /cut off or damaged gzip.*again/],
+    ["a.parquet.gz", gzipSync(parquet("text", ["a"])), /Parquet within gzip/],
+    ["book.xlsx", "PK\x03\x04", /save the sheet as CSV/],
+    ["old.csv", Buffer.from("text\ncafé\n", "latin1"), /line 2.*Windows-1252/],
     ["pointer.parquet", "version https://git-lfs.github.com/spec/v1\n", /git lfs pull/],
-    ["table.csv", "text\na\n", /does not read/],
-    ["array.json", '[{"text": "a"}]', /line 1 starts a JSON array/],
+    ["title.csv", "My data\ntext\na\n", /header row.*found: "My data"/],
+    ["ragged.csv", "id,text\n1,a\n2,b, and c\n", /row 3 has 3 cells, and the header 2.*in quotes/],
+    ["open.csv", 'id,text\n1,"a\n2,b\n', /not valid CSV.*Quote Not Closed/],
+    ["cut.json", '[{"text": "a"}, {"te', /starts a JSON array, but is not valid JSON/],
+    ["none.json", "[]", /has no text/],
     ["broken.jsonl", '{"text": "a"}\n\n{"text": ', /broken.jsonl, line 3 is not valid JSON/],
-    ["fields.jsonl", '{"prompt": "a", "id": 1}', /line 1 has no "text" or "messages" field \(found: "prompt", "id"\)/],
+    ["fields.jsonl", '{"body": "a", "id": 1}', /line 1 has no "text" or "messages" field \(found: "body", "id"\)/],
     ["number.jsonl", '{"text": 1}', /"text" is not a string/],
     ["string.jsonl", '"a"', /is not an object/],
-    ["turns.jsonl", '{"messages": [{"from": "human", "value": "a"}]}', /message 1 needs.*found: from, value/],
+    ["turns.jsonl", '{"messages": [{"who": "human", "value": "a"}]}', /message 1 needs.*found: who, value/],
     ["fields.parquet", parquet("body", ["a"]), /found: "body"/],
     ["cut.parquet", parquet("text", ["a"]).subarray(0, 30), /as Parquet.*cut off/],
   ];
@@ -87,6 +159,8 @@ describe("past the size limit", () => {
     ["a.txt", lines.join(" ")],
     ["a.jsonl", lines.map((text) => JSON.stringify({ text })).join("\n")],
     ["a.parquet", parquet("text", lines)],
+    ["a.json", JSON.stringify(lines)],
+    ["a.csv", ["text", ...lines].join("\n")],
   ])("a seeded part of %s is read, from all over it", async (name, content) => {
     const [first, again, other] = await Promise.all([0, 0, 1].map((seed) => read(name, content, 20_000, seed)));
     const numbers = [
@@ -107,6 +181,13 @@ describe("past the size limit", () => {
     const found = texts(await read("a.jsonl", long.map((text) => JSON.stringify({ text })).join("\n"), 10_000));
     expect(found).toContain(long[0]);
     expect(found).toEqual(long.filter((text) => found.includes(text)));
+  });
+
+  test.each(["a.txt", "a.jsonl"])("gzip gives the same parts of %s", async (name) => {
+    const content = `${lines.map((text) => JSON.stringify({ text })).join("\n")}\n`.repeat(3);
+    expect(texts(await read(`${name}.gz`, gzipSync(content), 20_000))).toEqual(
+      texts(await read(name, content, 20_000)),
+    );
   });
 
   test("UTF-16 is refused", async () => {

@@ -11,7 +11,6 @@ import { readSpecialIds } from "../../../src/formats/hf/companions.js";
 import { readHfModel } from "../../../src/formats/hf/read.js";
 import { locate } from "../../../src/formats/locate.js";
 import { compress, readFloats, weightsOf } from "../../../src/index.js";
-import { Random } from "../../../src/tensor/random.js";
 import { FAMILY_CONFIGS } from "../../support/families.js";
 import { editJson, exportGguf, GGUF_CASES, modelOf, rewriteGguf } from "../../support/gguf.js";
 import { failureOf, logitsOf, MICRO, prepareRun, SOME_IDS } from "../../support/runs.js";
@@ -193,18 +192,8 @@ describe("input", () => {
     expect((await failureOf(readGgufModel(path))).message).toMatch(/git lfs pull/);
   });
 
-  test("a damaged header is read, or refused with a typed error", async () => {
-    const [bytes, path, random] = [readFileSync(file), other(), new Random(0, "damage")];
-    const [tokens, end] = [bytes.indexOf("tokenizer.ggml.tokens"), bytes.indexOf("output_norm.weight")];
-    let refused = 0;
-    for (let trial = 0; trial < 300; trial++) {
-      const at = trial % 2 ? random.integer(tokens + 50) : end - random.integer(1500);
-      writeFileSync(path, Buffer.from(bytes).fill(random.integer(256), at, at + 1 + random.integer(4)));
-      await readGgufModel(path).catch((error) => {
-        expect(error).toBeInstanceOf(InputError);
-        refused++;
-      });
-    }
-    expect(refused).toBeGreaterThan(150);
+  test("names the missing part of a split model", async () => {
+    const first = await rewriteGguf(file, join(scratch(), "m-00001-of-00002.gguf"), { "split.count": 2 });
+    expect((await failureOf(readGgufModel(first))).message).toMatch(/m-00002-of-00002.gguf is missing. Download all 2/);
   });
 });

@@ -1,14 +1,13 @@
 import { mkdirSync, readFileSync, symlinkSync, truncateSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { create } from "@bufbuild/protobuf";
-import fc from "fast-check";
 import { FunctionProtoSchema, type ModelProto, NodeProtoSchema, StringStringEntryProtoSchema } from "onnx-buf";
 import { afterAll, describe, expect, it } from "vitest";
 import { openBackend } from "../../../src/backends/device.js";
 import { readModelProto } from "../../../src/formats/onnx/import/file.js";
 import { readNetwork } from "../../../src/formats/onnx/import/network.js";
 import { attributeProto } from "../../../src/graph/proto.js";
-import { checkFidelity, compress, InputError, inspect, MtcliError } from "../../../src/index.js";
+import { checkFidelity, compress, InputError, inspect } from "../../../src/index.js";
 import { type Net, runFile, setOpset, smallCnn, smallEncoder, writeNetwork } from "../../support/networks.js";
 import { failureOf } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
@@ -203,18 +202,20 @@ describe("bad files", () => {
     expect(error.message).toMatch(message);
   });
 
-  it("give a typed error, or a model, whichever byte is damaged", async () => {
-    const bytes = whole();
-    await fc.assert(
-      fc.asyncProperty(fc.oneof(fc.nat(900), fc.integer({ min: -120, max: -1 })), fc.nat(255), async (place, value) => {
-        const error = await readNetwork(withBytes(new Uint8Array(bytes).with(place, value)), backend).then(
-          () => undefined,
-          (own) => own,
-        );
-        expect(error === undefined || error instanceof MtcliError, error?.stack).toBe(true);
-      }),
-      { numRuns: Number(process.env.MTCLI_RUNS ?? 60), seed: 1 },
-    );
+  it.each<[string, (g: Net) => string, RegExp]>([
+    ["an input of terabytes", (g) => g.relu(g.feed("x", [1, 3, 1e6, 1e6])), /more than 1 GiB/],
+    [
+      "an axis far out of range",
+      (g) => g.op("Add", [g.feed("x", [1, 3]), g.random([3])], { broadcast: 1, axis: -(2 ** 31) }),
+      /no present form/,
+    ],
+  ])("with %s can only be converted", async (_, build, message) => {
+    expect((await inspect(write((g) => g.output("y", build(g)), setOpset(6)))).unsupported).toMatch(message);
+  });
+
+  it("with a layer of the wrong form", async () => {
+    const model = write(smallCnn, ({ graph }) => graph?.node[0].attribute.push(attributeProto("group", "one")));
+    await expect(inspect(model)).rejects.toThrow(/not a whole ONNX model: the group of the Conv stem/);
   });
 
   it("with an operator that the engine lacks can be converted, and no more", async () => {

@@ -12,7 +12,7 @@ import { type Graph, type Node, type ValueType, valuesRead } from "../../../grap
 import { attributeOf, ONNX_TYPES } from "../../../graph/proto.js";
 import { sliceGraph } from "../../../graph/slice.js";
 import type { Wiring } from "../../../model/network.js";
-import { readersOf } from "../../../model/network-layers.js";
+import { PRODUCTS, readersOf } from "../../../model/network-layers.js";
 import type { Weight } from "../../../model/weight.js";
 import { firstNonFinite } from "../../../tensor/float-formats.js";
 import {
@@ -62,6 +62,14 @@ function nodeOf(proto: NodeProto): Node {
   const attributes = Object.fromEntries(attribute.map((own) => [own.name, attributeOf(own)]));
   const captures = subgraphsOf(proto).length > 0 ? [...new Set(capturesOf(proto))] : undefined;
   return { op: domain ? `${domain}.${opType}` : opType, name, inputs: input, outputs: output, attributes, captures };
+}
+
+/** Layers are looked for even in a graph that the engine refuses, so their form cannot be left to it to check. */
+function checkLayer({ op, name, inputs, outputs, attributes }: Node, path: string): void {
+  if (!PRODUCTS.includes(op)) return;
+  if (inputs.length < 2 || outputs.length === 0) throw damaged(path, `the ${op} ${name} lacks an input or its output`);
+  const wrong = ["group", "transA", "transB"].find((key) => typeof (attributes[key] ?? 0) !== "number");
+  if (wrong) throw damaged(path, `the ${wrong} of the ${op} ${name} is no whole number`);
 }
 
 /** The format asks for this order, but not every exporter keeps it. */
@@ -191,6 +199,7 @@ export async function convertGraph(
 
   const nodes: Node[] = [];
   for (const node of inOrder(all.map(nodeOf), [...inputs.keys(), ...constants.keys()], [...outputs.keys()], path)) {
+    checkLayer(node, path);
     const operands = valuesRead(node).map((name) => [name, constants.get(name)] as [string, Constant]);
     const foldable =
       operands.every(([, constant]) => constant) &&

@@ -1,4 +1,5 @@
 /** From the bytes of an .onnx file to its protobuf, and to the tensors that it holds or names. */
+
 import { open, readFile, realpath, stat } from "node:fs/promises";
 import { dirname, isAbsolute, join, normalize, relative, sep } from "node:path";
 import { fromBinary } from "@bufbuild/protobuf";
@@ -10,6 +11,7 @@ import {
   type TensorProto,
   TensorProto_DataLocation,
 } from "onnx-buf";
+import { refuseStandIn } from "../../../core/downloads.js";
 import { InputError, messageOf } from "../../../core/errors.js";
 import { ONNX_TYPES } from "../../../graph/proto.js";
 import { byteLength, type DType, elementCount, fromBytes, type Tensor } from "../../../tensor/tensor.js";
@@ -23,8 +25,7 @@ export function damaged(path: string, fault: string): InputError {
 export async function readModelProto(path: string): Promise<ModelProto> {
   if ((await stat(path)).size >= MAX_PROTOBUF_BYTES) throw damaged(path, "it is past the 2 GiB that the format allows");
   const bytes = await readFile(path);
-  if (bytes.subarray(0, 40).toString().startsWith("version https://git-lfs"))
-    throw new InputError(`${path} is a Git LFS pointer, not the model. Run git lfs pull, or download the file itself.`);
+  refuseStandIn(bytes, path);
   let model: ModelProto;
   try {
     model = fromBinary(ModelProtoSchema, bytes);

@@ -5,7 +5,7 @@ import { damaged, subgraphsOf } from "./file.js";
 
 /** Functions may not call themselves, and real ones nest a few deep. */
 const MAX_DEPTH = 64;
-const MAX_CALLS = 1e6;
+const MAX_NODES = 1e6;
 
 function instantiate(call: NodeProto, callee: FunctionProto, prefix: string): NodeProto[] {
   const bound = new Map([
@@ -37,11 +37,12 @@ function instantiate(call: NodeProto, callee: FunctionProto, prefix: string): No
 
 export function inlineFunctions(model: ModelProto, path: string): void {
   const functions = new Map(model.functions.map((own) => [`${own.domain} ${own.name} ${own.overload}`, own]));
-  let calls = 0;
+  let [calls, made] = [0, 0];
   const expand = (nodes: readonly NodeProto[], depth: number): NodeProto[] =>
     nodes.flatMap((node) => {
-      if (depth > MAX_DEPTH || calls > MAX_CALLS) throw damaged(path, "its functions call each other without end");
+      if (depth > MAX_DEPTH || made > MAX_NODES) throw damaged(path, "its functions call each other without end");
       const callee = functions.get(`${node.domain} ${node.opType} ${node.overload}`);
+      made += callee ? callee.node.length + 1 : 0;
       if (callee) return expand(instantiate(node, callee, `${node.name || callee.name}/${calls++}/`), depth + 1);
       for (const graph of subgraphsOf(node)) graph.node = expand(graph.node, depth);
       return [node];

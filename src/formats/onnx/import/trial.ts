@@ -12,6 +12,8 @@ export type SampleShapes = ReadonlyMap<string, Shape>;
 /** Stands in for a free size when there is no data. */
 const FREE_SIZE = 64;
 
+const MAX_INPUT_BYTES = 2 ** 30;
+
 /** Two, so that a batch is never taken for an axis that broadcasts. */
 const TRIAL_BATCH = 2;
 
@@ -44,6 +46,8 @@ export async function runTrial(
     const { dtype } = type;
     if (!dtype) return { graph, trial, obstacle: `its input ${name} is not a tensor of numbers that mtcli can make` };
     const shape = filledShape(type, isBatched(inputs) ? trial.batch : undefined, samples?.get(name));
+    if (byteLength({ dtype, shape }) > MAX_INPUT_BYTES)
+      return { graph, trial, obstacle: `its input ${name} [${shape}] would take more than 1 GiB` };
     feeds[name] = fromBytes(dtype, shape, new Uint8Array(byteLength({ dtype, shape })));
   }
   for (const [name, weight] of Object.entries(weights)) feeds[name] = await readFloats(weight);

@@ -68,7 +68,7 @@ class Edit {
   /** Lines the second input up with the first from `axis` on, where newer operators line up their ends. */
   align(axis: number): void {
     const [wide, narrow] = this.node.input.map((name) => this.known.ranks.get(name));
-    if (wide === undefined || narrow === undefined) this.refuse();
+    if (wide === undefined || narrow === undefined || axis < -wide) this.refuse();
     const axes = Array.from({ length: Math.max(0, wide - axis - narrow) }, (_, i) => narrow + i);
     if (axes.length > 0) this.node.input[1] = this.before("Unsqueeze", [this.node.input[1], this.constant(axes)]);
   }
