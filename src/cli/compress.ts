@@ -47,7 +47,7 @@ export async function runCompress(
 /** Compresses with the plan and the progress on stderr, and the result on stdout. */
 export async function showCompression(compress: (options: CompressOptions) => Promise<RunReport>): Promise<RunReport> {
   const { PAGE_FILE, REPORT_FILE } = await import("../pipeline/compress.js");
-  const { FidelityGateError } = await import("../pipeline/gate.js");
+  const { GateError } = await import("../pipeline/gate.js");
   const show = (report: RunReport): void => {
     const output = dirname(Object.values(report.exports)[0].path);
     process.stdout.write(
@@ -65,7 +65,7 @@ export async function showCompression(compress: (options: CompressOptions) => Pr
     show(report);
     return report;
   } catch (error) {
-    if (error instanceof FidelityGateError) show(error.report);
+    if (error instanceof GateError) show(error.report);
     throw error;
   }
 }

@@ -1,7 +1,15 @@
 import type { Command } from "commander";
 import type { LoadOptions } from "../pipeline/load.js";
 import type { GenerateOptions } from "../runtime/steps.js";
-import { adapterOption, deviceOption, integerFrom, MODEL_HELP, numberFrom } from "./options.js";
+import {
+  adapterOption,
+  deviceOption,
+  draftOption,
+  draftTokensOption,
+  integerFrom,
+  MODEL_HELP,
+  numberFrom,
+} from "./options.js";
 import { watch } from "./watch.js";
 
 export function addGenerate(program: Command): void {
@@ -17,6 +25,8 @@ export function addGenerate(program: Command): void {
     .option("--top-p <p>", "draw from the fewest tokens whose probabilities reach p", numberFrom(0, 1))
     .option("--min-p <p>", "draw from the tokens with at least p times the highest probability", numberFrom(0, 1))
     .option("--seed <n>", "(default: 0)", integerFrom(0))
+    .addOption(draftOption())
+    .addOption(draftTokensOption())
     .addOption(adapterOption())
     .addOption(deviceOption())
     .action(printGeneration);
@@ -27,9 +37,9 @@ export async function printGeneration(
   options: GenerateOptions & LoadOptions & { prompt: string; chat?: boolean },
 ): Promise<void> {
   const { load } = await import("../pipeline/load.js");
-  const { prompt, chat, device, adapter } = options;
+  const { prompt, chat, device, adapter, draft, draftTokens } = options;
   await watch(async (monitor) => {
-    const model = await load(path, { ...monitor, device, adapter });
+    const model = await load(path, { ...monitor, device, adapter, draft, draftTokens });
     try {
       // Held back until the first token, so that a prompt that is refused is not printed.
       let pending = chat ? "" : prompt;

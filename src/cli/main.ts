@@ -2,7 +2,7 @@
 import { Command, CommanderError } from "commander";
 import { InputError, MtcliError, messageOf, systemCode } from "../core/errors.js";
 import { VERSION } from "../core/version.js";
-import { FidelityGateError } from "../pipeline/gate.js";
+import { GateError } from "../pipeline/gate.js";
 import { tuneCollector } from "./collector.js";
 import { addCompress } from "./compress.js";
 import { addDemo } from "./demo.js";
@@ -30,7 +30,7 @@ function fail(error: unknown): number {
   // Any other error is a fault of mtcli's, and whoever mends it needs the stack.
   const expected = error instanceof MtcliError || (error instanceof Error && "syscall" in error);
   process.stderr.write(`Error: ${expected || !(error instanceof Error) ? messageOf(error) : error.stack}\n`);
-  if (error instanceof FidelityGateError) return EXIT.gateFailed;
+  if (error instanceof GateError) return EXIT.gateFailed;
   return error instanceof InputError ? EXIT.badInput : EXIT.failed;
 }
 

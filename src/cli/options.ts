@@ -51,6 +51,16 @@ export function adapterOption(): Option {
   return new Option("--adapter <folder>", "a LoRA adapter from PEFT, merged into the model").argParser(expandHome);
 }
 
+export function draftOption(): Option {
+  const help = "decode speculatively: a draft's folder, a smaller model with the same tokenizer, or ngram";
+  return new Option("--draft <draft>", help);
+}
+
+export function draftTokensOption(): Option {
+  const help = "tokens that the draft guesses at a time (default: its own number, or 3)";
+  return new Option("--draft-tokens <n>", help).argParser(integerFrom(1));
+}
+
 export function apiKeyOption(help: string): Option {
   return new Option("--api-key <key>", help).env("MTCLI_API_KEY");
 }

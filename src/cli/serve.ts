@@ -3,7 +3,16 @@ import type { Command } from "commander";
 import { parseSize } from "../core/quantities.js";
 import type { LoadOptions } from "../pipeline/load.js";
 import type { ServeOptions } from "../serve/server.js";
-import { adapterOption, apiKeyOption, checkApiKey, deviceOption, integerFrom, MODEL_HELP } from "./options.js";
+import {
+  adapterOption,
+  apiKeyOption,
+  checkApiKey,
+  deviceOption,
+  draftOption,
+  draftTokensOption,
+  integerFrom,
+  MODEL_HELP,
+} from "./options.js";
 import { watch } from "./watch.js";
 
 export function addServe(program: Command): void {
@@ -19,6 +28,8 @@ export function addServe(program: Command): void {
     .option("--max-queue <n>", "requests that may wait; any more get status 429 (default: 16)", integerFrom(0))
     .option("--max-length <n>", "tokens in a prompt and its reply (default: the context, up to 8192)", integerFrom(2))
     .option("--max-body-bytes <n>", "(default: 1048576)", integerFrom(1, undefined, parseSize))
+    .addOption(draftOption())
+    .addOption(draftTokensOption())
     .addOption(adapterOption())
     .addOption(deviceOption())
     .action(run);

@@ -16,6 +16,8 @@ const TRAINING = {
   validate_every: "Steps between validations.",
 };
 
+const { keys_to_learn: _, micro_batch_size: __, ...DRAFT_TRAINING } = TRAINING;
+
 const GROUP_SIZE = "Inputs that share a scale, or channel for one scale per output.";
 const IGNORE = "Patterns of layers to leave as they are.";
 const REFIT = "Refit each layer towards the original's output.";
@@ -175,6 +177,31 @@ export const MEANINGS: Record<string, Record<string, string>> = {
     scoring_samples: "Calibration samples that are kept for the scores.",
     num_solutions: SOLUTIONS,
     refit: REFIT,
+  },
+  speculative: {
+    "": "Trains a draft for speculative decoding, and measures it.",
+    method: "The kind of draft.",
+    ...DRAFT_TRAINING,
+    training_tokens: "How many tokens to train on, over all passes.",
+    learning_rate: "The peak rate. auto is 0.4 over the hidden size.",
+    responses: "auto takes conversations as given, and has the model continue plain text.",
+    generated_tokens: "How much text the model writes to train on.",
+    response_tokens: "The longest answer in that text.",
+    temperature: "At which the model writes it.",
+    hidden_states: "Dump them once, or compute them at every step.",
+    taps: "Where the draft reads the model's residual stream: after so many layers.",
+    ffn_size: "Of the draft's layers.",
+    steps: "For eagle3: guesses in a row.",
+    draft_vocab_size: "For eagle3: how many of the commonest tokens it can guess.",
+    block_size: "For dflash: the newest token and its guesses.",
+    layers: "For dflash. It has a tap for each.",
+    mask_token_id: "For dflash: the token in the place of each guess.",
+    anchors: "The most places in a sample that training guesses from.",
+    loss_decay: "Each guess's weight over that of the one before.",
+    label_temperature: "Of the model's distribution in the loss. 0 gives hard labels.",
+    evaluation_prompts: "Unseen prompts to measure the draft on.",
+    max_new_tokens: "How far each is continued.",
+    min_acceptance: "The gate: the least tokens for each verification.",
   },
   sweep: {
     "": "For mtcli sweep: a run for each point.",

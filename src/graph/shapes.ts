@@ -72,6 +72,7 @@ const RULES = new Map<string, Rule>([
       );
     },
   ],
+  ["Gather", ({ node, shapes: [shape, indices] }) => shape.toSpliced(intAttribute(node, "axis", 0), 1, ...indices)],
   ["GatherElements", ({ shapes }) => shapes[1]],
   ["Transpose", ({ node, shapes: [shape] }) => permutationOf(node, shape.length).map((axis) => shape[axis])],
   ["Gemm", ({ node, shapes: [a, b] }) => [a[intAttribute(node, "transA", 0)], b[1 - intAttribute(node, "transB", 0)]]],

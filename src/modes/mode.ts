@@ -1,7 +1,9 @@
 import type { ZodType } from "zod";
 import type { Backend, Values } from "../backends/backend.js";
 import type { Monitor } from "../core/monitor.js";
+import type { DraftData } from "../data/draft-data.js";
 import type { Examples } from "../data/examples/source.js";
+import type { DraftModel } from "../model/drafts/spec.js";
 import type { LanguageModel } from "../model/language-model.js";
 import type { Model } from "../model/model.js";
 import type { OutputKind } from "../model/network-outputs.js";
@@ -44,6 +46,8 @@ export interface PlanContext<M extends Model = Model> {
   holds(model: Model): boolean;
   /** @internal Throws unless the run has calibration data for an imported model. */
   examples(): NetworkData;
+  /** @internal In a run that trains a draft. */
+  readonly draftData?: DraftData;
 }
 
 export interface ModePlan<M extends Model = Model> {
@@ -82,12 +86,20 @@ export interface ModeContext<M extends Model = Model> extends Monitor, PlanConte
   namedStage(name: string, ...inputs: unknown[]): Stage;
 }
 
+/** @internal */
+export interface TrainedDraft extends DraftModel {
+  /** To measure it on. Training saw none of them. */
+  readonly prompts: readonly (readonly number[])[];
+}
+
 export interface ModeResult<State, M extends Model = Model> {
   readonly model: M;
   /** JSON data that is saved with the model and given to `restore`. */
   readonly state?: State;
   /** JSON data for report.json. */
   readonly report?: unknown;
+  /** @internal For the model, and written beside it. */
+  readonly draft?: TrainedDraft;
 }
 
 /** A step of compression. The built-in modes and a user's own are registered and run in the same way. */
@@ -100,6 +112,8 @@ export interface Mode<Config = unknown, State = unknown, M extends Model = Model
   readonly notFollowedBy?: readonly string[];
   /** If given, only these modes may come after this one. */
   readonly onlyFollowedBy?: readonly string[];
+  /** @internal Whether it must end its run. A later run may go on from the model. */
+  readonly last?: boolean;
   /** Says what the mode will do, from shapes alone, and throws if it cannot. Without it, no shape is taken to change. */
   plan?(model: M, config: Config, context: PlanContext<M>): ModePlan<M>;
   /** @internal What this mode needs of the input width of that layer of `model`, for a mode that changes it. */

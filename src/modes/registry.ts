@@ -12,6 +12,7 @@ import { puzzletron } from "./puzzletron/mode.js";
 import { quantize } from "./quantize/mode.js";
 import { networkQuantize } from "./quantize/network/mode.js";
 import { sparsify } from "./sparsify/mode.js";
+import { speculative } from "./speculative/mode.js";
 import { rotate } from "./transform/rotate.js";
 import { smooth } from "./transform/smooth.js";
 
@@ -69,8 +70,9 @@ export function checkOrder(applied: readonly string[], next: readonly string[]):
   const all = [...applied, ...next];
   for (let later = applied.length; later < all.length; later++) {
     for (const [earlier, name] of all.slice(0, later).entries()) {
-      const { notFollowedBy = [], onlyFollowedBy } = modes.get(name) ?? {};
-      if (!notFollowedBy.includes(all[later]) && (onlyFollowedBy?.includes(all[later]) ?? true)) continue;
+      const { notFollowedBy = [], onlyFollowedBy, last } = modes.get(name) ?? {};
+      const barred = notFollowedBy.includes(all[later]) || (last && earlier >= applied.length);
+      if (!barred && (onlyFollowedBy?.includes(all[later]) ?? true)) continue;
       const remedy =
         earlier < applied.length
           ? `This model has been through ${name} already: start from the one that it was made from.`
@@ -91,6 +93,7 @@ const BUILT_IN = [
   forKinds({ language: smooth, instead: "quantize" }),
   forKinds({ language: rotate, instead: "quantize" }),
   forKinds({ language: sparsify, instead: "fastnas" }),
+  forKinds({ language: speculative, instead: "quantize or fastnas to make it faster" }),
   forKinds({ network: fastnas, instead: "prune or puzzletron" }),
 ];
 for (const mode of BUILT_IN) registerMode(mode);

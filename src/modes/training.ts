@@ -56,7 +56,7 @@ export interface TrainingPlan extends TrainingSettings {
 export function planTraining(
   mode: string,
   config: TrainingConfig,
-  { seqLen, trainingTokens }: PlanContext,
+  { seqLen, trainingTokens }: Pick<PlanContext, "seqLen" | "trainingTokens">,
   defaults: TrainingDefaults,
 ): TrainingPlan {
   if (config.training_tokens && config.epochs)

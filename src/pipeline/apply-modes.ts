@@ -1,7 +1,7 @@
 import { RunError } from "../core/errors.js";
 import { fingerprint } from "../model/fingerprint.js";
 import type { Model } from "../model/model.js";
-import type { ModeContext, ScoreFunction } from "../modes/mode.js";
+import type { ModeContext, ScoreFunction, TrainedDraft } from "../modes/mode.js";
 import type { RunReport } from "../report/types.js";
 import type { Share } from "../runtime/share.js";
 import { planContext } from "./plan-context.js";
@@ -12,6 +12,7 @@ export interface Applied {
   modes: RunReport["modes"];
   /** Whether any mode asked for calibration samples. */
   calibrated: boolean;
+  draft?: TrainedDraft;
 }
 
 /** With `shared`, it ends in ShareDone within the mode at that step. */
@@ -50,6 +51,7 @@ export async function applyModes(
       throw new RunError(`The mode ${mode.name} gave no model. Its apply must return { model }.`);
     const record = { mode: mode.name, config, state: result.state ?? null };
     applied.model = { ...result.model, history: [...model.history, record] };
+    applied.draft = result.draft;
     applied.modes.push({
       mode: mode.name,
       seconds: (performance.now() - start) / 1000,

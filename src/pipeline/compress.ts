@@ -7,7 +7,7 @@ import { parseRunConfig, type RunConfig, resolvedValues } from "../config/schema
 import { ConfigError, InputError, RunError } from "../core/errors.js";
 import { hashOf } from "../core/hash.js";
 import { formatJson } from "../core/json.js";
-import type { Monitor } from "../core/monitor.js";
+import { type Monitor, warn } from "../core/monitor.js";
 import { peakMemory } from "../core/peak-memory.js";
 import { VERSION } from "../core/version.js";
 import type { ImageOptions } from "../data/examples/source.js";
@@ -22,7 +22,8 @@ import { defaultMemoryBudget } from "../runtime/open-runner.js";
 import { applyModes } from "./apply-modes.js";
 import { isDiskFull, requireRoom } from "./disk.js";
 import { writeExports } from "./export.js";
-import { FidelityGateError, gateOf } from "./gate.js";
+import { AcceptanceGateError, FidelityGateError, gateOf } from "./gate.js";
+import { DRAFT_FOLDER, draftSettings, finishDraft } from "./language/draft.js";
 import { languageWorkload } from "./language/workload.js";
 import { networkWorkload } from "./network/workload.js";
 import { checkOutputs, isInside, MODEL_CARD } from "./outputs.js";
@@ -76,7 +77,8 @@ export interface CompressOptions extends Monitor {
 
 /**
  * Applies the modes, writes the exports, checks them, and returns the report. Calling it again resumes or reuses the
- * work in the output folder. When the `max_kl` gate fails, it throws a FidelityGateError that holds the report.
+ * work in the output folder. When the `max_kl` gate fails, it throws a FidelityGateError that holds the report,
+ * and when `min_acceptance` does, an AcceptanceGateError.
  */
 export async function compress(config: CompressConfig, options: CompressOptions = {}): Promise<RunReport> {
   const { configFile: file, overrides } = options;
@@ -93,6 +95,7 @@ export async function compress(config: CompressConfig, options: CompressOptions 
 export async function compressChecked(config: RunConfig, options: CompressOptions): Promise<RunReport> {
   const report = await runConfig(config, options).catch(explainFullDisk);
   if (report.gate?.passed === false) throw new FidelityGateError(report.gate, report);
+  if (report.draft?.gate?.passed === false) throw new AcceptanceGateError(report.draft, report);
   return report;
 }
 
@@ -125,6 +128,7 @@ export async function prepareRun(
 ): Promise<{ setup: Setup; plan: Plan; keepsConfig: boolean }> {
   const keepsConfig = await isOwnConfigFile(config, configFile);
   const names = [...config.export, REPORT_FILE, PAGE_FILE, ...(keepsConfig ? [] : [CONFIG_FILE])];
+  if (draftSettings(config)) names.push(DRAFT_FOLDER);
   const others = [config.adapter, config.data.calibration, config.data.evaluation, configFile].filter(
     (path) => typeof path === "string",
   );
@@ -201,14 +205,29 @@ function fallbackNotes({ fallbacks }: Backend): string[] {
 
 type Results = Pick<
   RunReport,
-  "teacher" | "result" | "layers" | "network" | "data" | "modes" | "exports" | "fidelity" | "gate" | "diagnosis"
+  | "teacher"
+  | "result"
+  | "layers"
+  | "network"
+  | "data"
+  | "modes"
+  | "exports"
+  | "fidelity"
+  | "gate"
+  | "diagnosis"
+  | "draft"
 >;
 
 async function runStages(run: Run, score?: ScoreFunction): Promise<Results & Pick<Model, "history">> {
   const { config, workload } = run;
   const { start, original, data } = workload;
-  const { model, modes, calibrated } = await applyModes(run, score);
+  const { model, modes, calibrated, draft } = await applyModes(run, score);
   const exports = await writeExports(run, model);
+  if (!draft && (await run.folder.keyOf(DRAFT_FOLDER)))
+    warn(
+      run,
+      `${join(config.output, DRAFT_FOLDER)} is from another run. Add speculative to modes to renew it, or delete it.`,
+    );
   const { fidelity, diagnosis } = data.evaluation
     ? await workload.check(run, model)
     : { fidelity: null, diagnosis: null };
@@ -226,5 +245,6 @@ async function runStages(run: Run, score?: ScoreFunction): Promise<Results & Pic
     fidelity,
     gate: gateOf(Object.values(fidelity ?? {}), config.fidelity?.max_kl),
     diagnosis,
+    ...(draft && model.kind === "language" && { draft: await finishDraft(run, model, draft) }),
   };
 }

@@ -1,9 +1,8 @@
 import type { Backend } from "../backends/backend.js";
 import { type Device, openBackend } from "../backends/device.js";
-import { UnsupportedError } from "../core/errors.js";
+import { InputError, UnsupportedError } from "../core/errors.js";
 import type { Monitor } from "../core/monitor.js";
 import { type ChatMessage, Tokenizer } from "../data/tokenizer.js";
-import { readSpecialIds } from "../formats/hf/companions.js";
 import { readHfModel } from "../formats/hf/read.js";
 import { readHistory } from "../formats/history.js";
 import { type Location, locate } from "../formats/locate.js";
@@ -12,6 +11,7 @@ import type { LanguageModel } from "../model/language-model.js";
 import type { ModeRecord } from "../model/model.js";
 import { ActivationStore } from "../runtime/activations.js";
 import { CachedContext, type Context, encodePrompt } from "../runtime/context.js";
+import type { Draft } from "../runtime/drafts/draft.js";
 import { ModelRunner } from "../runtime/model-runner.js";
 import { defaultMemoryBudget, openRunner } from "../runtime/open-runner.js";
 import type { Runner } from "../runtime/runner.js";
@@ -23,12 +23,18 @@ import {
   requirePrompt,
   type TextModel,
 } from "../runtime/steps.js";
+import { readTextModel } from "../runtime/text-model.js";
 import { type Floats, floats } from "../tensor/tensor.js";
+import { type OpenDraft, openDraft } from "./open-draft.js";
 
 export interface LoadOptions extends Monitor {
   device?: Device;
   /** A PEFT folder with a LoRA adapter, which is merged into the model. */
   adapter?: string;
+  /** For speculative decoding: a draft's folder, a smaller model with the same tokenizer, "ngram", or your own. */
+  draft?: string | Draft;
+  /** How many tokens the draft guesses at a time. Default: its own number, or else 3. */
+  draftTokens?: number;
 }
 
 /** A model that is ready to run. Calls may overlap: they take turns, a token at a time. */
@@ -54,6 +60,7 @@ export class OpenModel implements LoadedModel {
     private readonly runner: Runner,
     private readonly backend: Backend,
     readonly history: readonly ModeRecord[],
+    private readonly draft?: OpenDraft,
   ) {}
 
   async logits(input: string | ArrayLike<number>): Promise<Floats> {
@@ -86,20 +93,15 @@ export class OpenModel implements LoadedModel {
 
   async close(): Promise<void> {
     await this.runner.close();
+    await this.draft?.close?.();
     await this.backend.close();
   }
 
   /** Read on first use, as a model with no tokenizer still gives logits. */
   textModel(): Promise<TextModel> {
-    this.loadingText ??= readTextModel(this.runner);
+    this.loadingText ??= readTextModel(this.runner).then((model) => ({ ...model, draft: this.draft }));
     return this.loadingText;
   }
-}
-
-async function readTextModel(runner: Runner): Promise<TextModel> {
-  const tokenizer = await Tokenizer.load(runner.origin.folder);
-  const { start, stops } = await readSpecialIds(runner.origin);
-  return { runner, tokenizer, start, stops: tokenizer.eosId === undefined ? stops : [...stops, tokenizer.eosId] };
 }
 
 async function readWithAdapter(
@@ -123,6 +125,9 @@ export async function openModel(
   options: LoadOptions,
   cacheBytes = defaultMemoryBudget(),
 ): Promise<OpenModel> {
+  const { draft, draftTokens } = options;
+  if (draft === undefined && draftTokens !== undefined)
+    throw new InputError("A number of draft tokens is given, but no draft. Give a draft too, or neither.");
   const location = await locate(model, options);
   const history = await readHistory(location.folder);
   const backend = await openBackend(options.device, options);
@@ -132,7 +137,14 @@ export async function openModel(
       options.adapter === undefined
         ? await openRunner(location, engine, cacheBytes)
         : new ModelRunner(await readWithAdapter(location, options.adapter, backend, options), engine, cacheBytes);
-    return new OpenModel(shareRunner(runner), backend, history);
+    const shared = shareRunner(runner);
+    if (draft === undefined) return new OpenModel(shared, backend, history);
+    const host = { target: runner, backend, cacheBytes: cacheBytes / 2, inTurn: shared.inTurn };
+    const opened = await openDraft(draft, draftTokens, host, options).catch(async (error: unknown) => {
+      await runner.close();
+      throw error;
+    });
+    return new OpenModel(shared, backend, history, opened);
   } catch (error) {
     await backend.close();
     throw error;

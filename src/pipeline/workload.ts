@@ -13,7 +13,7 @@ export interface Workload {
   readonly paths: readonly string[];
   readonly facts: Pick<
     PlanContext,
-    "calibrationTokens" | "trainingTokens" | "seqLen" | "alignedWithTeacher" | "examples"
+    "calibrationTokens" | "trainingTokens" | "seqLen" | "alignedWithTeacher" | "examples" | "draftData"
   >;
   /** With no evaluation, there is no check. */
   readonly data: { calibration: TextReport; evaluation: TextReport | null };

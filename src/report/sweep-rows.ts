@@ -36,7 +36,7 @@ export function measuredRow(place: Place, report: RunReport): SweepPoint {
   const speeds = report.diagnosis?.tokens_per_second;
   return {
     ...emptyRow(place),
-    status: report.gate?.passed === false ? "gate_failed" : "done",
+    status: [report.gate, report.draft?.gate].some((gate) => gate?.passed === false) ? "gate_failed" : "done",
     target_memory_mib: search?.budget.memory_mib ?? null,
     actual_memory_mib: search?.costs.result.memory_mib ?? null,
     teacher_memory_mib: search?.costs.teacher.memory_mib ?? null,

@@ -1,8 +1,10 @@
 /** Plans and reports as text. */
 import { formatBytes, formatCount, formatDuration } from "../core/units.js";
+import type { Acceptance } from "../fidelity/acceptance.js";
 import type { PhaseSummary } from "../fidelity/summary.js";
 import { formatFigure } from "./figures.js";
 import type {
+  DraftReport,
   FidelityReport,
   Gate,
   Inspection,
@@ -114,6 +116,36 @@ export function formatFidelity(report: FidelityReport, gate: Gate | null): strin
   return `${[...lines, ...(gate ? [gateLine(gate)] : [])].join("\n")}\n`;
 }
 
+/** With the headings first. */
+export function draftRows(draft: DraftReport): string[][] {
+  const alone = draft.tokens_per_second_without;
+  const row = (name: string, own: Acceptance): string[] => [
+    name,
+    own.acceptance_length.toFixed(2),
+    `${formatFigure(own.tokens_per_second)} (${(own.tokens_per_second / alone).toFixed(2)}×)`,
+    own.acceptance_by_position.map((share) => percent(share, 0)).join(" "),
+  ];
+  return [
+    ["draft", "acceptance length", "tokens/s", "accepted, by position"],
+    row(draft.method, draft),
+    row("n-gram", draft.ngram),
+    ["none", "1.00", formatFigure(alone), ""],
+  ];
+}
+
+export function draftSummary({ prompts, tokens, identical_outputs: identical, path }: DraftReport): string {
+  return (
+    `Greedy, ${tokens.toLocaleString("en")} new tokens after ${describeText(prompts)}.\n` +
+    `${identical} of ${prompts.samples} outputs are the model's own. The draft is in ${path}.`
+  );
+}
+
+export function draftGateLine({ gate, acceptance_length: length }: DraftReport): string | undefined {
+  if (!gate) return undefined;
+  const outcome = gate.passed ? "passed" : "failed";
+  return `Gate ${outcome}: acceptance length ${length.toFixed(3)} against min_acceptance ${gate.min_acceptance}.`;
+}
+
 export function formatRun(report: RunReport, reportPaths: readonly string[]): string {
   const original = report.model.weight_bytes;
   const sizes = Object.entries(report.exports).map(([format, { path, weight_bytes }]) => [
@@ -135,6 +167,9 @@ export function formatRun(report: RunReport, reportPaths: readonly string[]): st
       `Multiply-accumulates: ${formatCount(before)} → ${formatCount(after)} (${percent(after / before, 0)}).`,
     );
   for (const [format, fidelity] of Object.entries(report.fidelity ?? {})) sections.push(scoreTable(format, fidelity));
+  const { draft } = report;
+  if (draft)
+    sections.push([table(draftRows(draft)), draftSummary(draft), draftGateLine(draft) ?? []].flat().join("\n"));
   const done = `Done in ${formatDuration(report.seconds)}, with ${formatBytes(report.memory.peak_bytes)} of memory at most.`;
   sections.push(
     [...(report.gate ? [gateLine(report.gate)] : []), done, `Report: ${reportPaths.join(", ")}`].join("\n"),

@@ -1,4 +1,5 @@
 import type { TextUse } from "../data/corpus.js";
+import type { Acceptance } from "../fidelity/acceptance.js";
 import type { FidelityScores } from "../fidelity/check.js";
 import type { LayerError } from "../fidelity/layer-errors.js";
 import type { Band } from "../fidelity/summary.js";
@@ -118,6 +119,24 @@ export interface Diagnosis {
   excerpts: TextExcerpt[];
 }
 
+/** A draft for speculative decoding, measured by greedy decoding of prompts that its training did not see. */
+export interface DraftReport extends Acceptance {
+  method: "eagle3" | "dflash";
+  path: string;
+  /** The folder or file of each layout. */
+  layouts: Record<string, string>;
+  parameters: number;
+  taps: readonly number[];
+  draft_vocab_size: number;
+  prompts: TextReport;
+  max_new_tokens: number;
+  tokens_per_second_without: number;
+  speedup: number;
+  /** N-gram lookup on the same prompts, with as many guesses. */
+  ngram: Acceptance;
+  gate: { min_acceptance: number; passed: boolean } | null;
+}
+
 /** report.json */
 export interface RunReport {
   format_version: number;
@@ -139,6 +158,8 @@ export interface RunReport {
   gate: Gate | null;
   /** Null when the check was turned off. */
   diagnosis: Diagnosis | null;
+  /** In a run with `speculative`. */
+  draft?: DraftReport;
   notes: string[];
   warnings: string[];
   seconds: number;

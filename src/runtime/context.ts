@@ -1,6 +1,7 @@
 import { InputError } from "../core/errors.js";
+import { commonPrefixLength, encodeTurns } from "../data/conversation.js";
 import type { ChatMessage } from "../data/tokenizer.js";
-import { commonPrefixLength, PrefixCache } from "./prefix-cache.js";
+import { PrefixCache } from "./prefix-cache.js";
 import { entropyOf, logSumExp } from "./sampling.js";
 import {
   type GeneratedToken,
@@ -76,8 +77,7 @@ export class CachedContext implements Context {
     const answer = rest.length > 0 ? [{ role: "assistant", content }] : [];
     const messages = [...(last?.messages ?? []), ...answer, ...structuredClone(added)];
     // The whole conversation is written again, since a template may rewrite earlier turns.
-    const text = tokenizer.applyChatTemplate(messages, { addGenerationPrompt: messages.at(-1)?.role !== "assistant" });
-    this.replace(tokenizer.encode(text, { addSpecialTokens: false }));
+    this.replace(encodeTurns(tokenizer, messages, messages.at(-1)?.role !== "assistant"));
     this.conversations = [...this.conversations, { length: this.ids.length, messages }];
   }
 
@@ -132,11 +132,6 @@ export class CachedContext implements Context {
 
 /** @internal A text, or a conversation that the assistant is to answer. */
 export function encodePrompt({ tokenizer, start }: TextModel, prompt: string | readonly ChatMessage[]): number[] {
-  const ids =
-    typeof prompt === "string"
-      ? tokenizer.encode(prompt)
-      : tokenizer.encode(tokenizer.applyChatTemplate(prompt, { addGenerationPrompt: true }), {
-          addSpecialTokens: false,
-        });
+  const ids = typeof prompt === "string" ? tokenizer.encode(prompt) : encodeTurns(tokenizer, prompt, true);
   return ids.length === 0 && start !== undefined ? [start] : ids;
 }

@@ -12,6 +12,7 @@ import {
   stateValuesPerSequence,
 } from "../model/language-model.js";
 import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../model/sub-block.js";
+import { streamScale } from "../model/sub-blocks/builder.js";
 import { piecesOf } from "../model/weight.js";
 import { setSubmatrix } from "../tensor/layout.js";
 import { type Floats, floats, int64s, type RowRange, rowRanges, rowsOf } from "../tensor/tensor.js";
@@ -59,7 +60,7 @@ export class ModelRunner implements Runner {
   private cache: WeightCache;
 
   constructor(
-    private readonly model: LanguageModel,
+    readonly model: LanguageModel,
     private readonly engine: Engine,
     private readonly cacheBytes: number,
   ) {
@@ -105,23 +106,54 @@ export class ModelRunner implements Runner {
 
   private decodeFrom(lengths: number[], caches: Past[]): Decoding {
     const rows = lengths.length;
-    const feed = async (tokens: readonly ArrayLike<number>[]): Promise<Floats> => {
+    const { blocks, head } = this.model;
+    const { hiddenSize } = head.spec;
+    /** `observe` sees the stream after each number of layers, from none to all. */
+    const advance = async (
+      tokens: readonly ArrayLike<number>[],
+      observe?: (layers: number, pieces: readonly Piece[]) => void,
+    ): Promise<Piece[]> => {
       const pieces = await this.embedPieces(tokens, lengths);
-      for (const [index, part] of this.parts.entries()) {
-        const weights = await loadWeights(part.weights, (weight) => this.cache.read(weight));
-        for (const piece of pieces) piece.hidden = await this.step(part, weights, piece, caches[index]);
-      }
-      const last = floats([rows, this.model.head.spec.hiddenSize]);
-      for (const { rows: range, starts, length, hidden } of pieces) {
-        for (const [i, start] of starts.entries()) {
-          setSubmatrix(last, rowsOf(hidden, [(i + 1) * length - 1, (i + 1) * length]), range[0] + i, 0);
-          lengths[range[0] + i] = start + length;
+      observe?.(0, pieces);
+      let index = 0;
+      for (const [layer, { parts }] of blocks.entries()) {
+        for (const part of parts) {
+          const weights = await loadWeights(part.weights, (weight) => this.cache.read(weight));
+          for (const piece of pieces) piece.hidden = await this.step(part, weights, piece, caches[index]);
+          index++;
         }
+        observe?.(layer + 1, pieces);
+      }
+      for (const [row, { length }] of tokens.entries()) lengths[row] += length;
+      return pieces;
+    };
+    const feed = async (tokens: readonly ArrayLike<number>[]): Promise<Floats> => {
+      const last = floats([rows, hiddenSize]);
+      for (const { rows: range, starts, length, hidden } of await advance(tokens)) {
+        for (const i of starts.keys())
+          setSubmatrix(last, rowsOf(hidden, [(i + 1) * length - 1, (i + 1) * length]), range[0] + i, 0);
       }
       return this.project(last);
     };
+    const trace: Decoding["trace"] = async (tokens, count, taps) => {
+      const [first, { length }] = [lengths[0], tokens];
+      const [states, final] = [floats([length, taps.length * hiddenSize]), floats([length, hiddenSize])];
+      const copy = (pieces: readonly Piece[], to: Floats, column: number): void => {
+        for (const { starts, hidden } of pieces) setSubmatrix(to, hidden, starts[0] - first, column);
+      };
+      const pieces = await advance([tokens], (layers, now) => {
+        for (const [i, tap] of taps.entries()) if (tap === layers) copy(now, states, i * hiddenSize);
+      });
+      copy(pieces, final, 0);
+      // A draft is also for other runtimes, so it reads the stream at the size that it has in those.
+      const scale = streamScale(head.spec);
+      if (scale !== 1) states.data.set(states.data.map((value) => value * scale));
+      const logits = count > 0 ? await this.project(rowsOf(final, [length - count, length])) : floats([0, 0]);
+      return { logits, states };
+    };
     return {
       feed,
+      trace,
       fork: () =>
         this.decodeFrom(
           [...lengths],
@@ -148,10 +180,15 @@ export class ModelRunner implements Runner {
     return floatsIn(await backend.run(sliceFor(graph, [], sites[0].input), feeds), sites[0].input);
   }
 
-  /** The head, over slices of the vocabulary, as the whole of it may be too large for memory or for one array. */
+  /** The final norm and the head. */
   async project(hidden: Floats): Promise<Floats> {
-    const [normed, table] = [await this.normalize(hidden), this.model.head.weights[HEAD_WEIGHT]];
-    const logits = floats([hidden.shape[0], this.vocabSize]);
+    return this.unembed(await this.normalize(hidden));
+  }
+
+  /** The head, over slices of the vocabulary, as the whole of it may be too large for memory or for one array. */
+  async unembed(normed: Floats): Promise<Floats> {
+    const table = this.model.head.weights[HEAD_WEIGHT];
+    const logits = floats([normed.shape[0], this.vocabSize]);
     for (const rows of piecesOf(table)) {
       const slice = await multiply(this.engine.backend, normed, await this.cache.read(table, rows), {
         transposeB: true,

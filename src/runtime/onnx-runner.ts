@@ -88,6 +88,12 @@ export class OnnxRunner implements Runner {
       }
       return last;
     };
+    const trace: Decoding["trace"] = async (tokens, count) => {
+      const early = tokens.slice(0, tokens.length - count);
+      if (early.length > 0) await feed([early]);
+      const logits = count > 0 ? await this.extend(sequence, tokens.slice(-count)) : floats([0, this.vocabSize]);
+      return { logits, states: floats([tokens.length, 0]) };
+    };
     const rewind = (length: number): number => {
       if (length >= sequence.length) return sequence.length;
       const kept = [...new Array(length).keys()];
@@ -95,7 +101,7 @@ export class OnnxRunner implements Runner {
       const cache = Object.entries(sequence.cache).map(([name, past]) => [name, cut(past as Tensor<FloatDType>)]);
       return Object.assign(sequence, { length, cache: Object.fromEntries(cache) }).length;
     };
-    return { feed, rewind, fork: () => this.decodeFrom({ ...sequence }) };
+    return { feed, trace, rewind, fork: () => this.decodeFrom({ ...sequence }) };
   }
 
   close(): Promise<void> {

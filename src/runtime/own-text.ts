@@ -7,6 +7,8 @@ import type { Runner } from "./runner.js";
 export interface OwnTextOptions {
   /** Also names the random stream, so that the two kinds never come out alike. */
   purpose: "calibration" | "evaluation";
+  /** Another random stream, for text that is written in several batches. */
+  stream?: string;
   samples: number;
   seqLen: number;
   seed: number;
@@ -16,12 +18,12 @@ export interface OwnTextOptions {
 export async function sampleOwnText(
   runner: Runner,
   backend: Backend,
-  { purpose, samples, seqLen, seed }: OwnTextOptions,
+  { purpose, stream = purpose, samples, seqLen, seed }: OwnTextOptions,
   monitor: Monitor,
 ): Promise<number[][]> {
   const { start, stops } = await readSpecialIds(runner.origin);
   const first = [start, ...stops].find((id) => id !== undefined && id >= 0 && id < runner.vocabSize) ?? 0;
   const prompts = Array.from({ length: samples }, () => [first]);
-  const continuation = { maxNewTokens: seqLen - 1, sampler: randomSampler(backend, 1, seed, purpose), stops: [] };
+  const continuation = { maxNewTokens: seqLen - 1, sampler: randomSampler(backend, 1, seed, stream), stops: [] };
   return completePrompts(runner, prompts, continuation, monitor, `Sampling ${purpose} text`);
 }

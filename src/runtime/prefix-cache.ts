@@ -1,4 +1,5 @@
-import { rowRanges } from "../tensor/tensor.js";
+import { commonPrefixLength } from "../data/conversation.js";
+import { type Floats, rowRanges, rowsOf } from "../tensor/tensor.js";
 import type { Decoding, Runner } from "./runner.js";
 
 /** A long prompt is fed in steps of this many tokens, between which it can be stopped and others get a turn. */
@@ -9,12 +10,39 @@ interface State {
   fed: number[];
   /** After the last of `fed`, where known. */
   logits?: Float32Array;
+  /** The stream at `taps`, for the first so many of `fed`. */
+  tapped?: { taps: string; rows: readonly Float32Array[] };
 }
 
-export function commonPrefixLength(a: readonly number[], b: readonly number[]): number {
-  let length = 0;
-  while (length < a.length && a[length] === b[length]) length++;
-  return length;
+/** Treat both as read-only. */
+export interface Verified {
+  logits: readonly Float32Array[];
+  /** A row for each token of the sequence, where there are taps. */
+  states: readonly Float32Array[];
+}
+
+const listRows = (matrix: Floats): Float32Array[] =>
+  rowRanges(matrix.shape[0], 1).map((row) => rowsOf(matrix, row).data);
+
+/** Feeds what follows the first `wanted` tokens, or what of them can be kept. `feed` gives the last token's logits. */
+async function extend(
+  state: State,
+  decoding: Decoding,
+  tokens: readonly number[],
+  wanted: number,
+  feed: (start: number, end: number) => Promise<Float32Array | undefined>,
+  signal?: AbortSignal,
+): Promise<void> {
+  const kept = wanted < state.fed.length ? decoding.rewind(wanted) : wanted;
+  const tapped = state.tapped && { ...state.tapped, rows: state.tapped.rows.slice(0, kept) };
+  Object.assign(state, { decoding, fed: tokens.slice(0, kept), logits: undefined, tapped });
+  for (const [start, end] of rowRanges(tokens.length - kept, STEP_TOKENS)) {
+    signal?.throwIfAborted();
+    // A step that fails leaves some layers ahead of the others.
+    Object.assign(state, { decoding: undefined, fed: [], logits: undefined });
+    const logits = await feed(kept + start, kept + end);
+    Object.assign(state, { decoding, fed: tokens.slice(0, kept + end), logits });
+  }
 }
 
 /**
@@ -34,18 +62,38 @@ export class PrefixCache {
       const shared = commonPrefixLength(tokens, state.fed);
       if (state.logits && shared === tokens.length && shared === state.fed.length) return state.logits;
       const decoding = state.decoding ?? this.runner.decode(1);
-      const wanted = Math.min(shared, tokens.length - 1);
-      const kept = wanted < state.fed.length ? decoding.rewind(wanted) : wanted;
-      let logits: Float32Array = new Float32Array();
-      Object.assign(state, { decoding, fed: tokens.slice(0, kept), logits: undefined });
-      for (const [start, end] of rowRanges(tokens.length - kept, STEP_TOKENS)) {
-        signal?.throwIfAborted();
-        // A step that fails leaves some layers ahead of the others.
-        Object.assign(state, { decoding: undefined, fed: [], logits: undefined });
-        logits = (await decoding.feed([tokens.slice(kept + start, kept + end)])).data;
-        Object.assign(state, { decoding, fed: tokens.slice(0, kept + end), logits });
-      }
-      return logits;
+      const feed = async (start: number, end: number): Promise<Float32Array> =>
+        (await decoding.feed([tokens.slice(start, end)])).data;
+      await extend(state, decoding, tokens, Math.min(shared, tokens.length - 1), feed, signal);
+      return state.logits as Float32Array;
+    });
+  }
+
+  /** The logits after each of the last `count` tokens of `sequence`, and the stream at `taps`. */
+  verify(sequence: readonly number[], count: number, taps: readonly number[], signal?: AbortSignal): Promise<Verified> {
+    const tokens = [...sequence];
+    return this.inTurn(async (state) => {
+      const decoding = state.decoding ?? this.runner.decode(1);
+      const first = tokens.length - count;
+      if (state.tapped?.taps !== String(taps)) state.tapped = { taps: String(taps), rows: [] };
+      const known = taps.length > 0 ? state.tapped.rows.length : first;
+      const logits: Float32Array[] = [];
+      const feed = async (start: number, end: number): Promise<Float32Array | undefined> => {
+        const traced = await decoding.trace(tokens.slice(start, end), Math.max(0, end - Math.max(start, first)), taps);
+        logits.push(...listRows(traced.logits));
+        const rows = taps.length > 0 ? [...(state.tapped?.rows ?? []), ...listRows(traced.states)] : [];
+        state.tapped = { taps: String(taps), rows };
+        return logits.at(-1);
+      };
+      await extend(
+        state,
+        decoding,
+        tokens,
+        Math.min(commonPrefixLength(tokens, state.fed), first, known),
+        feed,
+        signal,
+      );
+      return { logits, states: state.tapped.rows };
     });
   }
 

@@ -1,10 +1,22 @@
 import type { Origin } from "../model/language-model.js";
 import type { Floats } from "../tensor/tensor.js";
 
+export interface Traced {
+  /** `[count, vocabSize]` */
+  logits: Floats;
+  /** `[tokens, taps × hiddenSize]` */
+  states: Floats;
+}
+
 /** Some sequences that are being continued, with their KV cache. */
 export interface Decoding {
   /** Appends `tokens[row]` to each sequence, and gives the logits after the last one: `[rows, vocabSize]`. */
   feed(tokens: readonly ArrayLike<number>[]): Promise<Floats>;
+  /**
+   * For one sequence: appends `tokens`, and gives the logits after each of the last `count`, and the residual stream
+   * of all after so many layers as each of `taps` says. A model that runs as one file has no taps.
+   */
+  trace(tokens: readonly number[], count: number, taps: readonly number[]): Promise<Traced>;
   /** A copy that goes on by itself. */
   fork(): Decoding;
   /** Forgets the tokens after the first `length`, or more where a state cannot be wound back. Gives how many are left. */

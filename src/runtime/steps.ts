@@ -2,6 +2,8 @@
 import { InputError } from "../core/errors.js";
 import type { Tokenizer } from "../data/tokenizer.js";
 import { Random } from "../tensor/random.js";
+import type { Draft } from "./drafts/draft.js";
+import { Speculation } from "./drafts/speculation.js";
 import { damagedModel } from "./logprobs.js";
 import { PrefixCache } from "./prefix-cache.js";
 import type { Runner } from "./runner.js";
@@ -39,12 +41,15 @@ export interface TextModel {
   start: number | undefined;
   /** Any of these ends a generation. */
   stops: readonly number[];
+  draft?: Draft;
 }
 
 /** @internal */
 export interface Step extends GeneratedToken {
   /** The model's own, before any mask. Read-only. */
   logits: Float32Array;
+  /** How many earlier tokens came from the same pass of the model. Always 0 without a draft. */
+  depth: number;
   /** On the last step, why it is the last. */
   finish: "stop" | "length" | undefined;
 }
@@ -83,7 +88,7 @@ function checkOptions(options: GenerateOptions): void {
 
 /** @internal Appends each new token to `tokens`, and then yields it. */
 export async function* generateSteps(
-  { runner, tokenizer, stops }: TextModel,
+  { runner, tokenizer, stops, draft }: TextModel,
   tokens: number[],
   options: GenerateOptions,
   cache = new PrefixCache(runner),
@@ -94,6 +99,7 @@ export async function* generateSteps(
   const random = new Random(seed, "generate 0");
   const decoder = tokenizer.decoder({ after: tokens, skipSpecialTokens: true });
   const stopStrings = new StopStrings(stop);
+  const speculation = draft && new Speculation(draft, cache, runner.vocabSize);
 
   const choose = async (own: Float32Array): Promise<number> => {
     if (!Number.isFinite(highest(own))) throw damagedModel(runner);
@@ -109,14 +115,14 @@ export async function* generateSteps(
   };
 
   for (let left = Math.min(maxNewTokens, runner.origin.contextLength - tokens.length); left > 0; left--) {
-    const logits = await cache.logitsAfter(tokens, signal);
+    const logits = await (speculation?.logitsAfter(tokens, left, signal) ?? cache.logitsAfter(tokens, signal));
     signal?.throwIfAborted();
     const id = await choose(logits);
     tokens.push(id);
     const ended = stops.includes(id);
     const text = stopStrings.push(decoder.push(id), ended || left === 1);
     const finish = ended || stopStrings.found ? "stop" : left === 1 ? "length" : undefined;
-    yield { id, text, logits, finish };
+    yield { id, text, logits, depth: speculation?.depth ?? 0, finish };
     if (finish) return;
   }
 }

@@ -45,19 +45,24 @@ export const TYPE_IDS = {
   ...Object.fromEntries(Object.entries(BLOCK_TYPES).map(([name, { id }]) => [name, id])),
 } as Readonly<Record<TensorType, number>>;
 
-export interface TensorHeader {
+/** Only a draft's list of tokens has it, so no reader knows it. */
+const INT64_ID = 27;
+
+export type WrittenType = TensorType | "int64";
+
+export interface TensorHeader<Type extends WrittenType = TensorType> {
   readonly name: string;
-  readonly type: TensorType;
+  readonly type: Type;
   /** Outermost first, as everywhere in mtcli. The file has them the other way round. */
   readonly shape: Shape;
 }
 
-export interface TensorToWrite extends TensorHeader {
+export interface TensorToWrite<Type extends WrittenType = TensorType> extends TensorHeader<Type> {
   bytes(): AsyncIterable<Uint8Array>;
 }
 
-export function tensorBytes({ type, shape }: Omit<TensorHeader, "name">): number {
-  if (isFloatDType(type)) return byteLength({ dtype: type, shape });
+export function tensorBytes({ type, shape }: Omit<TensorHeader<WrittenType>, "name">): number {
+  if (isFloatDType(type) || type === "int64") return byteLength({ dtype: type, shape });
   return (elementCount(shape) / BLOCK_TYPES[type].size) * BLOCK_TYPES[type].bytes;
 }
 
@@ -105,13 +110,13 @@ export function encodeMetadata(metadata: Metadata): Buffer[] {
 }
 
 /** In pieces, so that a plan can count them without copying the vocabulary. */
-function headerPieces(entries: readonly Buffer[], tensors: readonly TensorHeader[]): Buffer[] {
+function headerPieces(entries: readonly Buffer[], tensors: readonly TensorHeader<WrittenType>[]): Buffer[] {
   const pieces = [Buffer.from(MAGIC), uint32(VERSION), uint64(tensors.length), uint64(entries.length), ...entries];
   let offset = 0;
   for (const tensor of tensors) {
     const { name, shape, type } = tensor;
     pieces.push(strings([name]), uint32(shape.length), ...shape.toReversed().map(uint64));
-    pieces.push(uint32(TYPE_IDS[type]), uint64(offset));
+    pieces.push(uint32(type === "int64" ? INT64_ID : TYPE_IDS[type]), uint64(offset));
     offset += tensorBytes(tensor);
     offset += paddingAfter(offset);
   }
@@ -129,7 +134,7 @@ export function overheadBytes(entries: readonly Buffer[], tensors: readonly Tens
 /** The bytes of a file, a piece of a tensor at a time. `advance` is told of the tensors' bytes. */
 export async function* ggufBytes(
   entries: readonly Buffer[],
-  tensors: readonly TensorToWrite[],
+  tensors: readonly TensorToWrite<WrittenType>[],
   advance: (bytes: number) => void = () => {},
 ): AsyncIterable<Uint8Array> {
   yield Buffer.concat(headerPieces(entries, tensors));

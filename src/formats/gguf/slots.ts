@@ -60,7 +60,7 @@ const PARAMETERS: Readonly<Record<string, string>> = {
 
 const EXPERT_INDEX = /(?<=^mlp\.experts)\.\d+/;
 
-function tensorName(weight: string, architecture: GgufArchitecture): string {
+export function tensorName(weight: string, architecture: Pick<GgufArchitecture, "name" | "modules">): string {
   const [, module, ending] = /^(.*)(\.\w+)$/.exec(weight.replace(EXPERT_INDEX, "")) ?? [];
   const renamed = architecture.modules?.[module] ?? MODULES[module];
   const name = PARAMETERS[weight] ?? (renamed && renamed + ending);

@@ -21,7 +21,7 @@ type EncodedTokenizer = Omit<GgufTokenizer, "metadata"> & { entries: Buffer[] };
 /** A search plans thousands of models of one origin. */
 const tokenizers = new WeakMap<Origin, EncodedTokenizer>();
 
-function tokenizerOf({ origin, head }: LanguageModel): EncodedTokenizer {
+export function tokenizerOf({ origin, head }: LanguageModel): EncodedTokenizer {
   let tokenizer = tokenizers.get(origin);
   if (!tokenizer) {
     const { metadata, ...rest } = describeTokenizer(origin, head.spec.vocabSize);
@@ -31,7 +31,7 @@ function tokenizerOf({ origin, head }: LanguageModel): EncodedTokenizer {
   return tokenizer;
 }
 
-function slotTensor({ name, shape, weights, interleave, plain, stored }: Slot): TensorToWrite {
+export function slotTensor({ name, shape, weights, interleave, plain, stored }: Slot): TensorToWrite {
   const types = plain ? (["float32"] as const) : weights.map((entry) => typeOfWeight(...entry));
   const [type] = types;
   const other = types.findIndex((own) => own !== type);

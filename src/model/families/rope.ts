@@ -87,6 +87,17 @@ export function ropeType(parameters: ConfigReader): string {
   return parameters.text(typeKeyOf(parameters), "default");
 }
 
+/** Rounded where transformers rounds: far into a sequence, the last bit of a frequency shows in the logits. */
+export function plainFrequencies(theta: number, rotated: number): number[] {
+  const { fround } = Math;
+  return Array.from({ length: rotated / 2 }, (_, i) => fround(1 / fround(theta ** fround((2 * i) / rotated))));
+}
+
+/** The base of the model's rotation, or the usual one where its config gives none for all layers. */
+export function ropeTheta(config: ConfigReader): number {
+  return ropeParameters(config).number("rope_theta", config.number("rope_theta", 1e4));
+}
+
 export function readRope(config: ConfigReader, options: RopeOptions): Rope {
   return ropeFrom(config, ropeParameters(config), {
     ...options,
@@ -118,12 +129,10 @@ export function ropeFrom(
     config.invalid("partial_rotary_factor", `a share of the ${headDim} channels of a head that is an even number`);
 
   const theta = parameters.number("rope_theta", options.theta);
-  // Rounded where transformers rounds: far into a sequence, the last bit of a frequency shows in the logits.
-  const { fround } = Math;
-  const base = Array.from({ length: rotated / 2 }, (_, i) => fround(1 / fround(theta ** fround((2 * i) / rotated))));
+  const base = plainFrequencies(theta, rotated);
   const lengthKey = "original_max_position_embeddings";
   const originalLength = options.originalLength ?? config.size(lengthKey, parameters.size(lengthKey, contextLength));
   const { frequencies, scale } = scaling(base, { parameters, theta, originalLength, contextLength });
   if (!frequencies.every(Number.isFinite)) parameters.invalid(typeKey, "given with a factor and a theta above 0");
-  return { frequencies: frequencies.map(fround), scale, ...(rotated < headDim && { partial: true }) };
+  return { frequencies: frequencies.map(Math.fround), scale, ...(rotated < headDim && { partial: true }) };
 }

@@ -12,6 +12,7 @@ import type { Run } from "../run.js";
 import type { Workload } from "../workload.js";
 import { checkExports } from "./check-exports.js";
 import { diagnose } from "./diagnose.js";
+import { draftDataOf } from "./draft.js";
 import { openModels } from "./open-models.js";
 import { type LanguageRun, samplesFor } from "./run.js";
 import { readTexts } from "./texts.js";
@@ -47,6 +48,7 @@ export async function languageWorkload(
       trainingTokens: calibration.pool?.reduce((sum, { length }) => sum + length, 0) ?? calibration.report.tokens,
       seqLen,
       alignedWithTeacher: aligned,
+      draftData: await draftDataOf(config, start, seqLen, monitor),
       examples() {
         throw new ConfigError("A language model takes text, not examples. Use this mode on an .onnx file.");
       },

@@ -2,6 +2,7 @@ import { basename, resolve } from "node:path";
 import { formatBytes, formatDuration } from "../../core/units.js";
 import { describeDepth } from "../terminal.js";
 import type { RunReport } from "../types.js";
+import { draftSection } from "./draft.js";
 import { errorsSection } from "./errors.js";
 import { excerptsSection } from "./excerpts.js";
 import { layersSection } from "./layers.js";
@@ -31,6 +32,7 @@ export function runPage(report: RunReport): string {
   const sections = [
     verdict,
     qualitySection,
+    draftSection,
     layersSection,
     networkLayersSection,
     searchSection,

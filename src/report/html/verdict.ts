@@ -3,6 +3,7 @@ import type { Band } from "../../fidelity/summary.js";
 import { formatFigure } from "../figures.js";
 import { agreementRows, percent } from "../terminal.js";
 import type { Diagnosis, FidelityReport, Gate, RunReport } from "../types.js";
+import { draftCard } from "./draft.js";
 import { card, html, type Markup, type Tone } from "./markup.js";
 
 export const BAND_TONES: Record<Band, Tone> = {
@@ -61,6 +62,7 @@ export function verdict(report: RunReport): Markup {
     diagnosis && speedCard(diagnosis.tokens_per_second, network ? "examples" : "tokens"),
     fidelity && fidelityCard(Object.values(fidelity)),
     gate && gateCard(gate),
+    draftCard(report),
   ];
   const how = network
     ? `Speed is that of each file in its smallest batch, on ${device}. The bands are rules of thumb.`

@@ -47,6 +47,14 @@ describe("examples/", () => {
     expect(result.memory_mib).toBeLessThanOrEqual(0.6 * teacher.memory_mib);
   });
 
+  test("draft.yaml", async () => {
+    const speculative = { training_tokens: 256, evaluation_prompts: 1, max_new_tokens: 8 };
+    const { draft } = await compress({ ...small(), fidelity: null, speculative }, example("draft.yaml"));
+    expect(draft).toMatchObject({ method: "eagle3", taps: [0, 1, 2], identical_outputs: 1 });
+    // Two layers leave only taps that the other layouts cannot name.
+    expect(Object.keys(draft?.layouts ?? {})).toEqual(["speculators"]);
+  });
+
   test("sweep.yaml", async () => {
     const { points } = await sweep({ ...small(), fidelity: null }, example("sweep.yaml"));
     expect(points.map(({ status }) => status)).toEqual(["done", "done", "done", "done"]);
