@@ -67,6 +67,12 @@ export function digestsOf(folder: string): Record<string, string> {
   return Object.fromEntries(files.map((name) => [name, digest(readFileSync(join(folder, name)))]));
 }
 
+/** Without the model card, which names the run's inputs. */
+export function modelDigestsOf(folder: string): Record<string, string> {
+  const { "README.md": _, ...digests } = digestsOf(folder);
+  return digests;
+}
+
 export function readJson(...path: string[]) {
   return JSON.parse(readFileSync(join(...path), "utf8"));
 }

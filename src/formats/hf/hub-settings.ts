@@ -13,12 +13,16 @@ export interface HubSettings {
   timeouts: { listing: number; download: number };
 }
 
+/** Node fires a timer of 2³¹ ms or more at once. */
+const LONGEST_WAIT_SECONDS = 2e6;
+
 /** Reads the variables of Python's huggingface_hub with the same precedence, so that both find one cache and token. */
 export async function readHubSettings(): Promise<HubSettings> {
   const { env } = process;
   const home = expandPath(env.HF_HOME || join(env.XDG_CACHE_HOME || join(homedir(), ".cache"), "huggingface"));
   const offline = isOn(env.HF_HUB_OFFLINE || env.TRANSFORMERS_OFFLINE);
-  const seconds = (text: string | undefined, usual: number): number => (Number(text) > 0 ? Number(text) : usual);
+  const seconds = (text: string | undefined, usual: number): number =>
+    Number(text) > 0 ? Math.min(Number(text), LONGEST_WAIT_SECONDS) : usual;
   return {
     endpoint: checkEndpoint(env.HF_ENDPOINT || "https://huggingface.co"),
     cache: expandPath(env.HF_HUB_CACHE || env.HUGGINGFACE_HUB_CACHE || join(home, "hub")),

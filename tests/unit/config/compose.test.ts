@@ -156,7 +156,7 @@ describe("config files", () => {
   const bomb = [...Array(12).keys()].map((n) => `k${n + 1}: &k${n + 1} [${`*k${n},`.repeat(9)}]`).join("\n");
   it.each<[string, string, RegExp]>([
     ["bad syntax", "a: 1\nb: c: d", /main.yaml, line 2/],
-    ["a tab", "a:\n\tb: 1", /line 2: Tabs/],
+    ["a tab", "a:\n\tb: 1", /line 2: .*tabs. Use spaces/],
     ["a duplicate key", "a: 1\nb: 2\na: 3", /line 3: the key a is given twice/],
     ["a bare glob", "a: 1\nb: [*.down_proj]", /line 2: .*quote it: "\*.down_proj"/],
     ["a bare glob as a key", "a:\n  *.down_proj : 1", /line 2: .*Quote it/],

@@ -89,7 +89,7 @@ describe("schemes", () => {
   const WIDE = { hidden_size: 256, head_dim: 2, intermediate_size: 256, num_hidden_layers: 1 };
 
   test("q4_k_m gives six bits to the head, and to v_proj and down_proj in the blocks that llama.cpp does", async () => {
-    const { typeOf } = await typesFor({ ...WIDE, num_hidden_layers: 8 }, { scheme: "Q4_K_M" });
+    const { typeOf } = await typesFor({ ...WIDE, num_hidden_layers: 8 }, { scheme: "q4_k_m" });
     const favoured = ["q6_k", "q4_k", "q4_k", "q6_k", "q4_k", "q4_k", "q6_k", "q6_k"];
     expect([typeOf("v_proj"), typeOf("down_proj")]).toEqual([favoured, favoured]);
     expect([...new Set(typeOf("up_proj")), ...typeOf("embed_tokens"), ...typeOf("lm_head")]).toEqual([

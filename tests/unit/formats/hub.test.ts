@@ -101,6 +101,8 @@ beforeEach(async () => {
   );
   for (const name of [...UNSET, ...SWITCHES]) vi.stubEnv(name, undefined);
   vi.stubEnv("HF_HOME", home);
+  // Longer than a timer can wait, as people write for "no limit".
+  vi.stubEnv("HF_HUB_ETAG_TIMEOUT", "1500000000");
   vi.stubEnv("HF_ENDPOINT", await listen("hub", (request, response) => answerAsHub(request, response, storage)));
 });
 

@@ -191,7 +191,8 @@ describe("bad files", () => {
   const whole = () => readFileSync(write(smallCnn));
 
   it.each([
-    ["text", () => "<html>Not found</html>", /not a whole ONNX model/],
+    ["text", () => "Not found", /not a whole ONNX model/],
+    ["a web page", () => "<html>Not found</html>", /web page/],
     ["empty", () => "", /no graph/],
     ["cut off", () => whole().subarray(0, 5000), /cut off/],
     ["cut off after the graph", () => whole().subarray(0, -4), /not a whole ONNX model/],

@@ -4,7 +4,7 @@ import { type CompressConfig, compress, restore } from "../../../src/index.js";
 import { sharedEngine } from "../../support/engine.js";
 import { maxDifference } from "../../support/numbers.js";
 import { attention, hfOf, keptRows, mlp, preparePruning, refusalOf } from "../../support/pruning.js";
-import { digestsOf, logitsOf, SOME_IDS, valuesOf, watchRun } from "../../support/runs.js";
+import { digestsOf, logitsOf, modelDigestsOf, SOME_IDS, valuesOf, watchRun } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
 import { logitsInMemory } from "../../support/uneven.js";
 
@@ -41,7 +41,7 @@ describe("pruning again", () => {
     const prune = { drop_layers: [0], hidden_size: "75%", refit: false };
     const twice = hfOf(await runWith({ modes: ["prune", "prune"], prune }));
     const inTwoRuns = hfOf(await runWith({ model: hfOf(await runWith({ prune })), prune }));
-    expect(digestsOf(inTwoRuns)).toEqual(digestsOf(twice));
+    expect(modelDigestsOf(inTwoRuns)).toEqual(modelDigestsOf(twice));
 
     const { layers, channels } = (await restore(run.model, twice)).lineage ?? {};
     expect(layers).toEqual([2]);

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import { afterEach, expect, test, vi } from "vitest";
 import { compress, InputError, inspect } from "../../../src/index.js";
-import { digestsOf, failureOf, prepareRun } from "../../support/runs.js";
+import { failureOf, modelDigestsOf, prepareRun } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
 
 const scratch = scratchFolders();
@@ -36,7 +36,7 @@ test("a run on files as a Windows user has them gives the bytes of one on clean 
     output: "~/ma sortie",
     data: { ...run.data, calibration: "~/données.csv.gz" },
   });
-  expect(digestsOf(join(home, "ma sortie", "hf"))).toEqual(digestsOf(join(run.output, "hf")));
+  expect(modelDigestsOf(join(home, "ma sortie", "hf"))).toEqual(modelDigestsOf(join(run.output, "hf")));
   expect(await inspect(path)).toMatchObject({ family: "llama" });
 });
 
