@@ -19,10 +19,12 @@ export function margins({ shape }: Layer, size: number): number[] {
   return shape.slice(2).map((own) => Math.max(0, own - size) / 2);
 }
 
+const padsItself = ({ attributes }: Node): boolean => String(attributes.auto_pad).startsWith("SAME");
+
 /** The pads that keep the output where it was. One that is negative says that it cannot be kept. */
-export function padsAfter(layer: Layer, size: number): number[] {
+function padsAfter(layer: Layer, size: number): number[] {
   const [{ node }, lost] = [layer, margins(layer, size)];
-  if (String(node.attributes.auto_pad).startsWith("SAME")) return [];
+  if (padsItself(node)) return [];
   const dilations = intsAttribute(
     node,
     "dilations",
@@ -31,6 +33,16 @@ export function padsAfter(layer: Layer, size: number): number[] {
   return [...lost, ...lost].map(
     (own, i) => (intsAttribute(node, "pads", [])[i] ?? 0) - own * dilations[i % lost.length],
   );
+}
+
+/** Whether the taps that a kernel of that size keeps can still read the places that they did. */
+export function keepsCentre(layer: Layer, size: number): boolean {
+  const [{ node }, lost] = [layer, margins(layer, size)];
+  if (!lost.every(Number.isInteger)) return false;
+  if (!padsItself(node)) return padsAfter(layer, size).every((pad) => pad >= 0);
+  // A window that is shorter than the stride would need negative padding. SAME gives it none, and so moves it.
+  const [strides, dilations] = ["strides", "dilations"].map((name) => intsAttribute(node, name, []));
+  return lost.every((own, axis) => own === 0 || (size - 1) * (dilations[axis] ?? 1) + 1 >= (strides[axis] ?? 1));
 }
 
 const shapeAfter = (shape: Shape, kept: readonly Kept[]): Shape =>

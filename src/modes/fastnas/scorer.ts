@@ -79,6 +79,8 @@ export async function openScorer(
   };
 
   const original = custom || config.score === "accuracy" ? await scoreOf(teacher) : 0;
+  if (!Number.isFinite(original))
+    throw new ConfigError(`The score function gave ${original} for the original model. It must give a finite number.`);
   return {
     name: custom ? "custom" : config.score,
     original,

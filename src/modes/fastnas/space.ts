@@ -7,7 +7,7 @@ import { type Layer, layersOf, macsOf, skippedLayers, totalMacs } from "../../mo
 import { InfeasibleError, shareOf } from "../../search/constraints.js";
 import { elementCount } from "../../tensor/tensor.js";
 import type { FastnasConfig, Rule } from "./config.js";
-import { margins, padsAfter } from "./cut.js";
+import { keepsCentre } from "./cut.js";
 import { type Frozen, frozenLayers, type Group, groupsOf, isNorm } from "./groups.js";
 import { rulesOf } from "./rules.js";
 import { traceChannels } from "./trace-rules.js";
@@ -54,9 +54,7 @@ function widthsOf(
 
 function kernelsOf(layer: Layer, sizes: readonly number[]): number[] {
   const full = Math.max(...layer.shape.slice(2));
-  const keepsCentre = (size: number): boolean =>
-    margins(layer, size).every(Number.isInteger) && padsAfter(layer, size).every((pad) => pad >= 0);
-  return [...new Set([full, ...sizes.filter((size) => size < full && keepsCentre(size))])].sort((a, b) => b - a);
+  return [...new Set([full, ...sizes.filter((size) => size < full && keepsCentre(layer, size))])].sort((a, b) => b - a);
 }
 
 /** A weight's share that is left is a product over its axes. On each, every dimension takes its part away. */

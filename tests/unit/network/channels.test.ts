@@ -229,6 +229,15 @@ describe("the search space", () => {
     ).toEqual([16, 8]);
   });
 
+  it("offers no kernel that SAME padding would move off its centre", async () => {
+    const network = await open((g) => {
+      const same = { auto_pad: "SAME_UPPER", strides: [2, 2] };
+      g.classify(g.op("Conv", [g.feed("x", [1, 3, 8, 8]), g.random([8, 3, 5, 5])], same, "strided"), 8);
+    });
+    const { dimensions } = spaceOf(network, { rules: { Conv: { kernel_size: [1, 3] } } });
+    expect(dimensions.at(-1)).toMatchObject({ name: "strided (kernel)", choices: [5, 3] });
+  });
+
   it.each([
     [{ Conv4: {} }, /Did you mean Conv\?/],
     [{ Conv: { "layer9*": null } }, /matches no layer. Such layers have names like stem/],

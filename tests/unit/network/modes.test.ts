@@ -162,6 +162,11 @@ describe("fastnas", () => {
     }
   });
 
+  it("refuses a score of the original that no other can be compared with", async () => {
+    const run = compress(setUp({ fastnas: FASTNAS }), { score: () => Number.NaN });
+    await expect(run).rejects.toThrow(/gave NaN for the original/);
+  });
+
   it("crops kernels where a rule allows it", async () => {
     const rules = { Conv: { channels_ratio: [1], kernel_size: [1] } };
     const report = await compress(setUp({ fastnas: { ...FASTNAS, rules } }));
@@ -278,6 +283,12 @@ describe("w8a8", () => {
       "stem",
       "last",
     ]);
+  });
+
+  it("does not lose a NaN among the values that follow it", () => {
+    const histogram = new Histogram();
+    histogram.add(Float32Array.of(5, Number.NaN, 1));
+    expect(histogram.high).toBeNaN();
   });
 
   it("clips a lone outlier by percentile and by MSE, but not by min-max", () => {

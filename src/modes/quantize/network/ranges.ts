@@ -29,8 +29,9 @@ export class Histogram {
   add(values: Float32Array): void {
     let { low, high } = this;
     for (let i = 0; i < values.length; i++) {
+      // Math.max keeps a NaN, whatever follows it.
       if (values[i] < low) low = values[i];
-      if (!(values[i] <= high)) high = values[i];
+      else if (!(values[i] <= high)) high = Math.max(high, values[i]);
     }
     Object.assign(this, { low, high });
     const reach = Math.max(-low, high);
