@@ -16,9 +16,10 @@ import { FLOAT_PRECISION, type PuzzletronConfig, puzzletronSchema } from "./conf
 import { scoreEnds } from "./ends.js";
 import { Judge } from "./exact.js";
 import { type Blueprint, realize, structureOf } from "./realize.js";
-import { agreementOf, type Scored, scoreLibrary } from "./scoring.js";
+import { agreementOf, type Scored, scoreLibrary, warnOfUnscored } from "./scoring.js";
 import { Search, scenarioOf, type Timings } from "./search.js";
 import type { Candidate, Size, Slot } from "./space.js";
+import { planCoaching } from "./trained.js";
 
 /** How many samples score the candidates, and as many again validate the solutions. Neither kind is fitted on. */
 function heldOutCount({ scoring_tokens }: PuzzletronConfig, { trainingTokens, seqLen }: PlanContext): number {
@@ -76,6 +77,7 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint, LanguageModel> = {
     const search = new Search(model, config, context);
     const budget = givenConstraints(config.constraints).map((pair) => pair.join(" "));
     const example = structureOf(model, search.blueprint(search.standIn()));
+    if (config.bypass) planCoaching(model, config.bypass, context);
     const training = config.bypass && bypass.plan?.(example, config.bypass, context);
     const candidates = `${search.candidates.flat().length} ${training ? "bypass-trained " : ""}candidates`;
     return {
@@ -94,9 +96,8 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint, LanguageModel> = {
     // A short window, if there is one, goes to the front, where it is fitted on rather than judged by.
     const pool = (await context.training()).toSorted((a, b) => a.length - b.length);
     const heldOut = pool.slice(-2 * count);
-    const samples = (await context.calibration()).filter(
-      (sample) => !heldOut.some((other) => hashOf(other) === hashOf(sample)),
-    );
+    const unfitted = new Set(heldOut.map((sample) => hashOf(sample)));
+    const samples = (await context.calibration()).filter((sample) => !unfitted.has(hashOf(sample)));
     if (samples.length === 0) samples.push(pool[0]);
     const [fitting, scored, validation] = [samples, heldOut.slice(0, count), heldOut.slice(count)].map((own) =>
       toBatches(own, BATCH_TOKENS),
@@ -111,6 +112,7 @@ export const puzzletron: Mode<PuzzletronConfig, Blueprint, LanguageModel> = {
     };
 
     const library = await scoreLibrary(model, slots, config, { fitting, scored }, within);
+    warnOfUnscored(context, slots, library);
     const scores = candidates.map((own, slot) =>
       own.map((candidate) => scoreOf(candidate, slots[slot], library[slot])),
     );

@@ -10,11 +10,9 @@ import { FLOAT_PRECISION, type Precision, type PuzzletronConfig } from "./config
 
 export type Precisions = ReadonlyMap<Precision, Formats>;
 
-/** For `search: [precision]` with no list: the first that every export can hold. */
-const USUAL: readonly (readonly Precision[])[] = [
-  ["q2_k", "q3_k", "iq4_nl", "q4_k", "q5_k", "q6_k", "q8_0"],
-  ["w4a16", "w8a16", FLOAT_PRECISION],
-];
+/** For `search: [precision]` with no list. GGUF's are taken where every export can hold them. */
+const USUAL_GGUF: readonly Precision[] = ["q2_k", "q3_k", "iq4_nl", "q4_k", "q5_k", "q6_k", "q8_0"];
+const USUAL: readonly Precision[] = ["w4a16", "w8a16", FLOAT_PRECISION];
 
 function formatsAt(model: LanguageModel, scheme: Precision, { group_size }: PuzzletronConfig, ends: boolean): Formats {
   if (scheme === FLOAT_PRECISION) return {};
@@ -40,12 +38,8 @@ export function precisionsOf(
     );
   }
   const isHeld = (formats: Formats): boolean => context.holds(withFormats(model, formats));
-  const usual = (): readonly Precision[] => {
-    const fits = SCHEMES[USUAL[0][0]].width?.required ?? 1;
-    return model.head.spec.hiddenSize % fits === 0 && isHeld(formatsAt(model, USUAL[0][0], config, false))
-      ? USUAL[0]
-      : USUAL[1];
-  };
+  const usual = (): readonly Precision[] =>
+    isHeld(formatsAt(model, USUAL_GGUF[0], config, false)) ? USUAL_GGUF : USUAL;
   const names = [...new Set(precisions ?? (search?.includes("precision") ? usual() : [FLOAT_PRECISION]))];
   const blocks = names.map((name) => [name, formatsAt(model, name, config, false)] as const);
   for (const [name, formats] of blocks) if (name !== FLOAT_PRECISION) context.savedBytes(withFormats(model, formats));

@@ -1,5 +1,7 @@
 /** One pass through the teacher, in which every variant is built, scored and dropped. It does not depend on the budget. */
 import { floatsIn } from "../../backends/backend.js";
+import { type Monitor, warn } from "../../core/monitor.js";
+import { formatList } from "../../core/units.js";
 import { type Batch, tokenCount } from "../../data/batches.js";
 import { fingerprint } from "../../model/fingerprint.js";
 import type { LanguageModel } from "../../model/language-model.js";
@@ -86,10 +88,11 @@ export async function scoreLibrary(
             return variant ? floatsIn(await backend.run(variant.graph, feeds), OUTPUT) : hidden;
           };
           let score = baseline === undefined ? 0 : (await judge.replacement(part, output, metric)) - baseline;
-          for (const batch of scored.keys()) {
-            if (!gradients) break;
-            const wanted = await stream.value(batch, teacher, OUTPUT);
-            score += (await summedCost(backend, await gradients(index, batch), await output(batch), wanted)) / tokens;
+          if (gradients) {
+            for (const batch of scored.keys()) {
+              const wanted = await stream.value(batch, teacher, OUTPUT);
+              score += (await summedCost(backend, await gradients(index, batch), await output(batch), wanted)) / tokens;
+            }
           }
           const checks = !exact && checked.has(id);
           scores.push({
@@ -108,6 +111,23 @@ export async function scoreLibrary(
   await judge.close();
   await dropGradients(stage, scored);
   return done.flatMap(({ report }) => report);
+}
+
+/** The search never takes a variant with no score, which would otherwise hide that its numbers blew up. */
+export function warnOfUnscored(
+  monitor: Monitor,
+  slots: readonly Slot[],
+  library: readonly (readonly Scored[])[],
+): void {
+  const names = slots
+    .filter((_, slot) => library[slot].some(({ score }) => score === null))
+    .map(({ prefix, part }) => prefix + part.spec.kind);
+  if (names.length === 0) return;
+  warn(
+    monitor,
+    `Some candidates for ${formatList(names)} give Inf or NaN, and are left out of the search. ` +
+      "They have no score in report.json.",
+  );
 }
 
 export interface Agreement {

@@ -138,6 +138,8 @@ export function slotsOf(
       .filter((size) => size !== "linear");
     const unused = config[key]?.find((size) => !sizes.includes(size));
     if (unused === undefined) continue;
+    if (sizes.length === 0)
+      throw new ConfigError(`puzzletron.${key} is given, but this model has no ${kind} sub-block. Leave it out.`);
     throw new ConfigError(
       `puzzletron.${key} has ${unused}, which no layer can take. Give sizes up to ${Math.max(0, ...sizes)} that the ` +
         "group size of any quantization divides, and keep shape in puzzletron.search.",

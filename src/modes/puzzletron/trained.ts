@@ -7,10 +7,10 @@ import { dropCheckpoints } from "../../train/loop.js";
 import { checkpointKey, trainBlock } from "../bypass/block.js";
 import { BYPASS_DEFAULTS, type BypassConfig } from "../bypass/config.js";
 import { streamLessons } from "../bypass/lessons.js";
-import { keysToLearn } from "../keys-to-learn.js";
-import type { ModeContext } from "../mode.js";
+import { keysToLearn, type Learns } from "../keys-to-learn.js";
+import type { ModeContext, PlanContext } from "../mode.js";
 import type { Side } from "../refit.js";
-import { planTraining, splitTraining } from "../training.js";
+import { planTraining, splitTraining, type TrainingPlan } from "../training.js";
 import type { Slot } from "./space.js";
 
 export interface Coach {
@@ -20,11 +20,21 @@ export interface Coach {
   train(variant: SubBlock, slot: Slot, teacher: Side, stage: Stage, number: number): Promise<SubBlock>;
 }
 
+/** Throws for settings that cannot work, and names them by their keys under puzzletron. */
+export function planCoaching(
+  model: LanguageModel,
+  config: BypassConfig,
+  context: PlanContext,
+): TrainingPlan & { learns: Learns } {
+  return {
+    ...planTraining("puzzletron.bypass", config, context, BYPASS_DEFAULTS),
+    learns: keysToLearn("puzzletron.bypass", config.keys_to_learn, model, "blocks"),
+  };
+}
+
 export async function coachFor(model: LanguageModel, config: BypassConfig, context: ModeContext): Promise<Coach> {
-  const plan = planTraining("puzzletron.bypass", config, context, BYPASS_DEFAULTS);
-  const data = splitTraining(await context.training(), plan);
-  const learns = keysToLearn("puzzletron.bypass", config.keys_to_learn, model, "blocks");
-  const settings = { ...plan, seed: context.seed, learns };
+  const settings = { ...planCoaching(model, config, context), seed: context.seed };
+  const data = splitTraining(await context.training(), settings);
   return {
     batches: [...data.training, ...data.validation],
     async train(variant, { prefix }, teacher, stage, number) {

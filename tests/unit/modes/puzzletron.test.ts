@@ -4,7 +4,8 @@ import { afterAll, describe, expect, it } from "vitest";
 import { openBackend } from "../../../src/backends/device.js";
 import { ConfigError, compress, inspect, type RunReport, restore, weightsOf } from "../../../src/index.js";
 import { METRICS, metricSums } from "../../../src/modes/puzzletron/metrics.js";
-import { agreementOf } from "../../../src/modes/puzzletron/scoring.js";
+import { agreementOf, warnOfUnscored } from "../../../src/modes/puzzletron/scoring.js";
+import type { Slot } from "../../../src/modes/puzzletron/space.js";
 import { InfeasibleError } from "../../../src/search/constraints.js";
 import { FAMILY_CONFIGS } from "../../support/families.js";
 import { digestsOf, failureOf, logitsOf, MICRO, prepareRun, readJson, watchRun } from "../../support/runs.js";
@@ -285,6 +286,8 @@ describe("refusals, before any scoring", () => {
     [{}, /needs a budget/],
     [{ constraints: { num_param: 5 } }, /num_params/],
     [{ constraints: { num_params: "70%" }, ffn_sizes: [65] }, /ffn_sizes has 65/],
+    [{ constraints: { num_params: "70%" }, experts: [2] }, /no moe sub-block/],
+    [{ constraints: { num_params: "70%" }, bypass: { optimizer: "sgd" } }, /set puzzletron\.bypass\.learning_rate/],
     [{ constraints: { num_params: "70%" }, metric: "js_div" }, /scoring=exact/],
     [{ constraints: { num_params: "70%" }, search: ["shape"], precisions: ["w4a16"] }, /search lacks precision/],
   ])("%o", async (settings, message) => {
@@ -340,6 +343,14 @@ describe("Puzzle's metrics", async () => {
       5,
     );
   });
+});
+
+it("warns of the sub-blocks whose candidates have no finite score", () => {
+  const events: unknown[] = [];
+  const slots = [0, 1].map((layer) => ({ prefix: `layers.${layer}.`, part: { spec: { kind: "ffn" } } }) as Slot);
+  const library = [0.5, null].map((score) => [{ size: 32, precision: "bf16", score }]);
+  warnOfUnscored({ onProgress: (event) => events.push(event) }, slots, library);
+  expect(JSON.stringify(events)).toMatch(/for layers\.1\.ffn give Inf or NaN/);
 });
 
 it("gives the rank correlation and the median ratio of the checked estimates", () => {
