@@ -1,10 +1,11 @@
 /** What the modes that train have in common: their settings, and the steps and data that follow from them. */
 import { z } from "zod";
 import { ConfigError, InputError } from "../core/errors.js";
+import { type Monitor, startTask } from "../core/monitor.js";
 import { formatCount } from "../core/units.js";
 import { type Batch, toBatches } from "../data/batches.js";
 import type { Model } from "../model/model.js";
-import type { TrainingSettings } from "../train/loop.js";
+import type { CurvePoint, TrainingSettings } from "../train/loop.js";
 import type { PlanContext } from "./mode.js";
 
 const count = z.number().min(1).transform(Math.round);
@@ -122,6 +123,24 @@ export async function meanLoss(sizes: readonly number[], lossOf: (index: number)
   let sum = 0;
   for (const [index, size] of sizes.entries()) sum += size * (await lossOf(index));
   return sum / sizes.reduce((total, size) => total + size, 0);
+}
+
+/** For the report of a mode that trains one whole: the loss on validation. */
+export interface TrainingReport {
+  steps: number;
+  before: number;
+  after: number;
+  best_step: number;
+  curve: CurvePoint[];
+}
+
+/** An `onStep` that shows progress. The task starts at the first call, since a resumed run starts late. */
+export function showingSteps(monitor: Monitor, title: string, steps: number): (step: number) => void {
+  let advance: (() => void) | undefined;
+  return (step) => {
+    if (advance) advance();
+    else advance = startTask(monitor, title, steps, "steps", step);
+  };
 }
 
 /** Refuses to train a model that is still its teacher, where every loss would be 0. */

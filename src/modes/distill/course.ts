@@ -1,12 +1,13 @@
 /** Distilling a whole model of either kind: train, keep the result only if it is better as stored, and save it. */
-import { note, startTask, warn } from "../../core/monitor.js";
+import { note, warn } from "../../core/monitor.js";
 import { type Model, weightsOf, withWeights } from "../../model/model.js";
 import type { Engine } from "../../runtime/flow.js";
 import { savedTensors, savedWeight } from "../../runtime/saved-weights.js";
 import type { Saved, Stage } from "../../runtime/stage.js";
-import { type Course, type CurvePoint, dropCheckpoints, type TrainingSettings, train } from "../../train/loop.js";
+import { type Course, dropCheckpoints, type TrainingSettings, train } from "../../train/loop.js";
 import type { Learns } from "../keys-to-learn.js";
 import type { ModeResult } from "../mode.js";
+import { showingSteps, type TrainingReport } from "../training.js";
 
 /** A model in trainable form, with its data. */
 export interface Student<M extends Model> extends Pick<Course, "groups" | "accumulate" | "validate"> {
@@ -32,8 +33,8 @@ const FULL_RATE_LOSS = 0.5;
 interface Outcome {
   /** The weights that changed. */
   names: string[];
-  /** The loss on validation. `after` is of the weights as they are stored, and is never above `before`. */
-  report: { steps: number; before: number; after: number; best_step: number; curve: CurvePoint[] };
+  /** `after` is of the weights as they are stored, and is never above `before`. */
+  report: TrainingReport;
 }
 
 async function distillInto<M extends Model>(
@@ -43,15 +44,10 @@ async function distillInto<M extends Model>(
 ): Promise<Saved<Outcome>> {
   const student = await open(model, learns);
   const autoScale = settings.autoScale * Math.min(1, Math.sqrt(Math.max(0, await student.validate()) / FULL_RATE_LOSS));
-  let advance: (() => void) | undefined;
-  const onStep = (step: number): void => {
-    if (advance) advance();
-    else advance = startTask(engine, "Distilling", settings.steps, "steps", step);
-  };
   const { best, curve } = await train(
     engine,
     stage,
-    { ...student, title: "the distillation", key: KEY, onStep },
+    { ...student, title: "the distillation", key: KEY, onStep: showingSteps(engine, "Distilling", settings.steps) },
     { ...settings, autoScale },
   );
   const trained = best.step > 0 ? await student.finish() : model;

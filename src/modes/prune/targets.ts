@@ -1,10 +1,9 @@
 /** From the config to a size for everything. It needs only shapes, so what cannot be reached is refused up front. */
-import { ConfigError, InputError, UnsupportedError } from "../../core/errors.js";
-import { formatList } from "../../core/units.js";
-import { blocksAndHead, type LanguageModel, linearSets, partOf } from "../../model/language-model.js";
+import { ConfigError, UnsupportedError } from "../../core/errors.js";
+import { blocksAndHead, type LanguageModel, partOf } from "../../model/language-model.js";
 import type { AttentionSpec, MoeSpec } from "../../model/sub-block.js";
-import { isRoutedExpert } from "../../model/sub-blocks/moe.js";
 import type { PlanContext } from "../mode.js";
+import { requireUnquantized } from "../unquantized.js";
 import { combineRules, type WidthRule } from "../width-rule.js";
 import type { PruneConfig, Size } from "./config.js";
 import { linearPlaces } from "./linear.js";
@@ -127,21 +126,6 @@ function attentionSizes(
     rule: { required, preferred: required, unit: headDim },
   };
   return { heads: choose(choice, notes), kvHeads: kv };
-}
-
-/** Whole experts can go whatever their format, but no weight can be cut or refitted in it. */
-export function requireUnquantized(model: LanguageModel, expertsToo: boolean): void {
-  const quantized = linearSets(model)
-    .flat()
-    .filter(
-      ({ name, weight }) =>
-        weight.encoding.inputs ||
-        weight.encoding.cache ||
-        (weight.encoding.kind !== "float" && (expertsToo || !isRoutedExpert(name))),
-    )
-    .map(({ name }) => name);
-  if (quantized.length > 0)
-    throw new InputError(`${formatList(quantized)} are quantized. Prune the unquantized model, and quantize after.`);
 }
 
 /** Experts are narrowed in one way only. */

@@ -24,8 +24,8 @@ import {
 } from "../../search/costs.js";
 import { type Solution, solve } from "../../search/mip.js";
 import type { PlanContext } from "../mode.js";
-import { requireUnquantized } from "../prune/targets.js";
 import { type Formats, withFormats } from "../quantize/formats.js";
+import { requireUnquantized } from "../unquantized.js";
 import type { PuzzletronConfig } from "./config.js";
 import { type Precisions, precisionsOf } from "./precisions.js";
 import { type Blueprint, blueprintOf, structureOf } from "./realize.js";

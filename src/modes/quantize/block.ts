@@ -20,7 +20,7 @@ export type Fallback = { layer: string; algorithm: "gptq"; damping: number } | {
 /** What a block's work has to report. A `peak` is the largest activation into a layer, or after it in the stream. */
 export type Finding = Fallback | { layer: string; tokens: number[] } | { layer: string; peak: number };
 
-export const FLOAT16_LARGEST = 65504;
+const FLOAT16_LARGEST = 65504;
 
 export interface BlockSettings {
   backend: Backend;

@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { patternsSchema } from "../patterns.js";
 import { SCHEME_NAMES } from "./schemes/index.js";
 
 export const schemeSchema = z.enum(SCHEME_NAMES);
@@ -25,7 +26,7 @@ export const quantizeSchema = z.strictObject({
   scheme: schemeSchema.default("w4a16"),
   group_size: groupSize.default("auto"),
   symmetric: z.boolean().default(true),
-  ignore: z.preprocess((value) => (typeof value === "string" ? [value] : value), z.array(z.string().min(1))).optional(),
+  ignore: patternsSchema.optional(),
   embedding: end.optional(),
   head: end.optional(),
   kv_cache: z.enum(["fp8", "int8"]).optional(),

@@ -1,14 +1,13 @@
 /** Which encoding each layer gets. It needs only shapes, so every mistake is found before calibration. */
 import { isDeepStrictEqual } from "node:util";
-import picomatch from "picomatch";
-import { ConfigError, InputError, messageOf } from "../../core/errors.js";
-import { nearest } from "../../core/suggest.js";
+import { ConfigError, InputError } from "../../core/errors.js";
 import { formatList } from "../../core/units.js";
 import { EMBEDDING_WEIGHT, isTied, type LanguageModel, linearSets, routerNames } from "../../model/language-model.js";
 import { withWeights } from "../../model/model.js";
 import { CACHE_LAYER } from "../../model/roundings.js";
 import { makeSubBlock, type SubBlock } from "../../model/sub-block.js";
 import { type Encoding, floatDTypeOf, placeholder, type Weight } from "../../model/weight.js";
+import { matcher, select } from "../patterns.js";
 import type { WidthRule } from "../width-rule.js";
 import type { QuantizeConfig } from "./config.js";
 import { SCHEMES } from "./schemes/index.js";
@@ -29,28 +28,6 @@ export interface Assignment {
 
 type Setting = Pick<QuantizeConfig, "scheme" | "group_size" | "symmetric"> & { chosen?: boolean };
 
-/**
- * A glob matches a layer if it matches any run of its name's dotted parts, so "down_proj", "*.down_proj" and
- * "layers.0" all work. After "re:" comes a regular expression, anchored at the start, as in llm-compressor.
- */
-export function matcher(pattern: string, key: string): (name: string) => boolean {
-  try {
-    if (pattern.startsWith("re:")) {
-      const expression = new RegExp(`^(?:${pattern.slice(3)})`);
-      return (name) => expression.test(name);
-    }
-    const glob = picomatch(pattern, { nonegate: true });
-    return (name) => {
-      const parts = name.split(".");
-      return parts.some((_, start) =>
-        parts.some((_, last) => last >= start && glob(parts.slice(start, last + 1).join("."))),
-      );
-    };
-  } catch (error) {
-    throw new ConfigError(`${key} has the pattern ${pattern}, which cannot be read (${messageOf(error)}). Mend it.`);
-  }
-}
-
 /** The linear layers, then the head, then the embedding. */
 function layersOf(model: LanguageModel): Layer[] {
   const layer = (name: string, weight: Weight): Layer => {
@@ -60,17 +37,6 @@ function layersOf(model: LanguageModel): Layer[] {
   };
   const linear = linearSets(model).flat();
   return [...linear.map(({ name, weight }) => layer(name, weight)), layer(EMBEDDING, model.embedding)];
-}
-
-function select(layers: readonly Layer[], pattern: string, key: string, harmless: readonly string[] = []): Layer[] {
-  const matches = matcher(pattern, key);
-  const selected = layers.filter(({ name }) => matches(name));
-  if (selected.length > 0 || harmless.some(matches)) return selected;
-  const spellings = layers.flatMap(({ name }) => [name, name.replace(/.*\./, ""), name.replace(/.*\./, "*.")]);
-  throw new ConfigError(
-    `${key} has ${pattern}, which matches no linear layer. Did you mean ${nearest(pattern, spellings)}? ` +
-      `Layers have names like ${layers[0].name}.`,
-  );
 }
 
 const inputsOf = ({ weight }: Layer): number => weight.shape[1];

@@ -3,12 +3,11 @@ import { z } from "zod";
 import type { Backend } from "../../backends/backend.js";
 import { ConfigError } from "../../core/errors.js";
 import { warn } from "../../core/monitor.js";
-import { nearest } from "../../core/suggest.js";
 import { formatList } from "../../core/units.js";
 import { toBatches } from "../../data/batches.js";
 import { factorDamped } from "../../linalg/damping.js";
 import { multiply } from "../../linalg/multiply.js";
-import { type LanguageModel, type LinearLayer, linearSets } from "../../model/language-model.js";
+import { type LanguageModel, type LinearLayer, linearSets, routerNames } from "../../model/language-model.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import { readFloats, weightLike } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
@@ -17,10 +16,10 @@ import { loadWeights } from "../../runtime/weight-cache.js";
 import { diagonal, transpose } from "../../tensor/layout.js";
 import type { Floats } from "../../tensor/tensor.js";
 import type { Mode } from "../mode.js";
+import { patternsSchema, select } from "../patterns.js";
 import { pruningMemory } from "../prune/memory.js";
-import { matcher } from "../quantize/formats.js";
 import { gatherStatistics, refit } from "../refit.js";
-import { requireFloats } from "../transform/smooth.js";
+import { requireFloats } from "../unquantized.js";
 import { type Pattern, sparseGpt, wanda } from "./masks.js";
 
 const schema = z.strictObject({
@@ -36,9 +35,7 @@ const schema = z.strictObject({
   algorithm: z.enum(["sparsegpt", "wanda"]).default("sparsegpt"),
   refit: z.boolean().optional(),
   damping: z.number().min(0).max(10).optional(),
-  ignore: z
-    .preprocess((value) => (typeof value === "string" ? [value] : value), z.array(z.string().min(1)))
-    .default([]),
+  ignore: patternsSchema.default([]),
 });
 
 type SparsifyConfig = z.infer<typeof schema>;
@@ -54,16 +51,7 @@ const refits = ({ refit: asked, algorithm }: SparsifyConfig): boolean => asked ?
 /** The blocks' linear layers. The head is never one of them. */
 function layersOf(model: LanguageModel, config: SparsifyConfig): LinearLayer[] {
   const all = linearSets(model).flat();
-  const ignored = config.ignore.flatMap((pattern) => {
-    const matched = all.filter(({ name }) => matcher(pattern, "sparsify.ignore")(name));
-    if (matched.length > 0) return matched;
-    throw new ConfigError(
-      `sparsify.ignore has ${pattern}, which matches no linear layer. Did you mean ${nearest(
-        pattern,
-        all.map(({ name }) => name.replace(/.*\./, "")),
-      )}?`,
-    );
-  });
+  const ignored = config.ignore.flatMap((pattern) => select(all, pattern, "sparsify.ignore", routerNames(model)));
   const layers = all.slice(0, -1).filter((layer) => !ignored.includes(layer));
   if (layers.length === 0) throw new ConfigError("sparsify.ignore leaves no layer. Shorten it.");
   const { run = 1 } = patternOf(config);

@@ -1,6 +1,5 @@
 /** Training a draft from its seeded start to the weights that are stored. */
 import type { Values } from "../../backends/backend.js";
-import { startTask } from "../../core/monitor.js";
 import type { MaskedSample } from "../../data/conversation.js";
 import { anchorsOf } from "../../data/draft-data.js";
 import { type DraftModel, type DraftSpec, FUSION_WEIGHT, vocabularyOf } from "../../model/drafts/spec.js";
@@ -17,7 +16,7 @@ import { type Floats, floats, type Shape, scalar } from "../../tensor/tensor.js"
 import { type CurvePoint, train } from "../../train/loop.js";
 import { epochOrder } from "../../train/order.js";
 import { Unit } from "../../train/unit.js";
-import { meanLoss, type TrainingPlan } from "../training.js";
+import { meanLoss, showingSteps, type TrainingPlan } from "../training.js";
 import { draftLoss, lessonFeeds, TARGET_HEAD, usualAnchors } from "./lesson.js";
 import type { StatesOf } from "./states.js";
 
@@ -112,7 +111,6 @@ export async function trainDraft(
   };
   const held = plan.validationSamples;
   const sampleAt = epochOrder(samples.length - held, seed, "speculative");
-  let advance: (() => void) | undefined;
   const { best, curve } = await train(
     engine,
     stage,
@@ -127,10 +125,7 @@ export async function trainDraft(
           samples.slice(0, held).map((sample) => anchorsOf(sample).length),
           async (index) => (await unit.forward(await feedsOf(index, `validation anchors ${index}`))).data[0],
         ),
-      onStep(step) {
-        if (advance) advance();
-        else advance = startTask(engine, "Training the draft", plan.steps, "steps", step);
-      },
+      onStep: showingSteps(engine, "Training the draft", plan.steps),
     },
     plan,
   );

@@ -16,9 +16,9 @@ import { decodingMemory } from "../../runtime/memory.js";
 import { ModelRunner } from "../../runtime/model-runner.js";
 import { readTextModel, withinOneDocument } from "../../runtime/text-model.js";
 import { elementCount } from "../../tensor/tensor.js";
-import { type CurvePoint, dropCheckpoints } from "../../train/loop.js";
+import { dropCheckpoints } from "../../train/loop.js";
 import type { Mode } from "../mode.js";
-import { planTraining, type TrainingPlan } from "../training.js";
+import { planTraining, type TrainingPlan, type TrainingReport } from "../training.js";
 import {
   DEFAULT_TRAINING_TOKENS,
   generatedTokens,
@@ -36,14 +36,6 @@ const DEFAULTS = { tokens: DEFAULT_TRAINING_TOKENS, batchTokens: 1, autoScale: 1
 
 /** Times the hidden size. It gives the reference recipes' 1e-4 at 4,096. */
 const RATE = 0.4;
-
-interface Outcome {
-  steps: number;
-  before: number;
-  after: number;
-  best_step: number;
-  curve: CurvePoint[];
-}
 
 const tokensOf = (samples: readonly MaskedSample[]): number => samples.reduce((sum, { ids }) => sum + ids.length, 0);
 
@@ -129,7 +121,7 @@ export const speculative: Mode<SpeculativeConfig, undefined, LanguageModel> = {
     const used = samples.slice(0, plan.validationSamples + plan.trainingSamples);
     const dump = config.hidden_states === "dump" && context.namedStage("draft-states", identity, spec.taps);
     const stage = context.namedStage("speculative", identity, hashOf(used), lesson);
-    let saved = await stage.load<Outcome>("result");
+    let saved = await stage.load<TrainingReport>("result");
     if (saved) note(context, "The draft is taken from an earlier run.");
     else {
       const statesOf = dump

@@ -20,9 +20,9 @@ import { transpose } from "../../tensor/layout.js";
 import { Random } from "../../tensor/random.js";
 import { type Floats, floats } from "../../tensor/tensor.js";
 import type { Mode } from "../mode.js";
+import { requireFloats } from "../unquantized.js";
 import { gainOf, isLinear, producerOf } from "./folds.js";
 import { spreadingRotation } from "./hadamard.js";
-import { requireFloats } from "./smooth.js";
 
 const schema = z.strictObject({
   residual: z.union([z.boolean(), z.literal("auto")]).default("auto"),

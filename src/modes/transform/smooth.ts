@@ -1,12 +1,10 @@
 /** Moves the size of outlying activations into the weights that read them. The model computes the same. */
 import { z } from "zod";
 import { floatsIn } from "../../backends/backend.js";
-import { InputError } from "../../core/errors.js";
 import { formatList } from "../../core/units.js";
 import { toBatches } from "../../data/batches.js";
 import { fingerprint } from "../../model/fingerprint.js";
 import type { LanguageModel } from "../../model/language-model.js";
-import { weightsOf } from "../../model/model.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import { floatDTypeOf, weightLike } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
@@ -18,6 +16,7 @@ import { type Floats, floats } from "../../tensor/tensor.js";
 import type { Mode, ModeContext } from "../mode.js";
 import { pruningMemory } from "../prune/memory.js";
 import { gatherStatistics } from "../refit.js";
+import { requireFloats } from "../unquantized.js";
 import { type Fold, foldOf } from "./folds.js";
 import { balance, magnitudesOf, searchScales } from "./scales.js";
 
@@ -28,15 +27,7 @@ export const smoothSchema = z.strictObject({
   group_size: z.int().positive().default(128),
 });
 
-export type SmoothConfig = z.infer<typeof smoothSchema>;
-
-export function requireFloats(mode: string, model: LanguageModel): void {
-  const quantized = [...weightsOf(model)].flatMap(([name, { encoding }]) => (encoding.kind === "float" ? [] : [name]));
-  if (quantized.length > 0)
-    throw new InputError(
-      `${formatList(quantized)} are quantized. Apply ${mode} to the unquantized model, and quantize after.`,
-    );
-}
+type SmoothConfig = z.infer<typeof smoothSchema>;
 
 /** The layers whose inputs nothing can take a scale back from. */
 export function unsmoothedLayers({ blocks }: LanguageModel): string[] {

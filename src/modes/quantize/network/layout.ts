@@ -4,8 +4,8 @@ import { nearest } from "../../../core/suggest.js";
 import { type Network, rewired, wiringOf } from "../../../model/network.js";
 import { type Layer, layersOf } from "../../../model/network-layers.js";
 import type { IntFormat } from "../../../tensor/quantized.js";
+import { matcher } from "../../patterns.js";
 import type { QuantizeConfig } from "../config.js";
-import { matcher } from "../formats.js";
 import { type ActivationGrid, withRounding } from "./activations.js";
 import { matrixShape, withFusedBiases, withMatrices } from "./structure.js";
 
