@@ -72,3 +72,16 @@ export function methodOf(config: QuantizeConfig, calibrationTokens: number): Met
     sweeps: gptq ? (config.sweeps ?? (refit ? 2 : 0)) : 0,
   };
 }
+
+/** For the plan of a language model: the keys that are set and have no effect. */
+export function idleKeyNotes(config: QuantizeConfig, { algorithm }: Method): string[] {
+  const idle = (subject: string, keys: readonly (keyof QuantizeConfig)[]): string[] => {
+    const given = keys.filter((key) => config[key]);
+    return given.length > 0 ? [`${subject} does not use quantize.${given.join(", quantize.")}.`] : [];
+  };
+  const ofGptq = algorithm === "rtn" ? (["refit", "damping", "refit_damping", "sweeps"] as const) : [];
+  return [
+    ...idle(algorithm, algorithm === "smoothquant" ? [] : [...ofGptq, "alpha"]),
+    ...idle("A language model", ["calibrator", "percentile", "activation_type", "bias_correction"]),
+  ];
+}

@@ -13,7 +13,7 @@ import { elementCount } from "../../tensor/tensor.js";
 import type { Mode, ModeContext, ModeResult, PlanContext } from "../mode.js";
 import { smoothed, smoothingNotes, smoothSchema, unsmoothedLayers } from "../transform/smooth.js";
 import { quantizeBlock } from "./block.js";
-import { type Method, methodOf, type QuantizeConfig, quantizeSchema } from "./config.js";
+import { idleKeyNotes, type Method, methodOf, type QuantizeConfig, quantizeSchema } from "./config.js";
 import { reportFindings } from "./findings.js";
 import { assignEncodings, EMBEDDING, type Formats, HEAD, staysTied, widthRule, withFormats } from "./formats.js";
 import { PIECE_WEIGHTS } from "./layer.js";
@@ -155,9 +155,7 @@ export const quantize: Mode<QuantizeConfig, QuantizeState, LanguageModel> = {
   plan(model, config, context) {
     const { formats, notes } = assignEncodings(model, config);
     const method = methodFor(model, formats, config, context);
-    const unused = (["refit", "damping", "refit_damping", "sweeps"] as const).filter((key) => config[key]);
-    if (method.algorithm === "rtn" && unused.length > 0)
-      notes.push(`rtn does not use quantize.${unused.join(", quantize.")}.`);
+    notes.push(...idleKeyNotes(config, method));
     if (smooths(method)) notes.push(...smoothingNotes(model));
     const counts = Object.entries(countFormats(formats)).map(([format, count]) => `${count} layers to ${format}`);
     return {

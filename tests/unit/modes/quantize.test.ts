@@ -5,6 +5,7 @@ import { readHfModel } from "../../../src/formats/hf/read.js";
 import { openShards } from "../../../src/formats/hf/shards.js";
 import { type CompressConfig, compress, InputError, inspect, weightsOf } from "../../../src/index.js";
 import { describeEncoding, isQuantized } from "../../../src/model/weight.js";
+import { idleKeyNotes, methodOf, quantizeSchema } from "../../../src/modes/quantize/config.js";
 import type { Floats } from "../../../src/tensor/tensor.js";
 import { maxDifference, range } from "../../support/numbers.js";
 import { referenceLogits } from "../../support/reference-llama.js";
@@ -300,4 +301,13 @@ describe("hard cases", () => {
     writeFileSync(run.data.calibration, "\n  \n\n");
     expect(await refusal(run)).toMatch(/text\.txt.*no text/);
   });
+});
+
+test.each([
+  [{ algorithm: "rtn", sweeps: 3, alpha: 0.8 }, ["rtn does not use quantize.sweeps, quantize.alpha."]],
+  [{ algorithm: "smoothquant", sweeps: 3, alpha: 0.8 }, []],
+  [{ calibrator: "minmax" }, ["A language model does not use quantize.calibrator."]],
+])("the plan names the keys of %j that have no effect", (keys, notes) => {
+  const config = quantizeSchema.parse(keys);
+  expect(idleKeyNotes(config, methodOf(config, 1))).toEqual(notes);
 });
