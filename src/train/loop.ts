@@ -2,9 +2,11 @@ import { RunError } from "../core/errors.js";
 import { note } from "../core/monitor.js";
 import type { Engine } from "../runtime/flow.js";
 import type { Stage } from "../runtime/stage.js";
-import { Checkpoints } from "./checkpoints.js";
+import { Checkpoint } from "./checkpoints.js";
 import { Optimizer, type OptimizerSettings, type ParameterGroup } from "./optimizer.js";
 import { rateAt, type Schedule } from "./schedule.js";
+
+export { dropCheckpoints } from "./checkpoints.js";
 
 export interface TrainingSettings extends OptimizerSettings, Schedule {
   /** Batches whose gradients go into one step. */
@@ -45,14 +47,6 @@ interface Position {
 /** What a kill can cost. A clean stop saves at once. */
 const SAVE_INTERVAL_MS = 60_000;
 
-/** Two are kept in turn, so that one is whole while the other is being written. */
-const SLOTS = ["a", "b"];
-
-/** Removes a course's checkpoints, once its result is saved elsewhere. */
-export async function dropCheckpoints(stage: Stage, key: string): Promise<void> {
-  for (const name of ["best", ...SLOTS]) await stage.remove(`${key}-${name}`);
-}
-
 /**
  * Trains, and leaves in the banks the parameters that did best on validation, which may be those that it began with.
  * Run again after a stop, it goes on from its last checkpoint to the same bytes.
@@ -66,8 +60,8 @@ export async function train(
   const { key, groups } = course;
   const { steps, accumulation, validateEvery } = settings;
   const optimizer = new Optimizer(engine.backend, settings, groups);
-  const checkpoints = new Checkpoints(stage, groups);
-  const saveBest = (point: CurvePoint): Promise<void> => checkpoints.save(`${key}-best`, point, ({ name }) => [name]);
+  const latest = new Checkpoint<Position>(stage, key, "latest", groups, (parameter) => optimizer.stateOf(parameter));
+  const kept = new Checkpoint<CurvePoint>(stage, key, "best", groups, ({ name }) => [name]);
   const requireFinite = (value: number, what: string, step: number): number => {
     if (Number.isFinite(value)) return value;
     throw new RunError(
@@ -79,20 +73,17 @@ export async function train(
     );
   };
 
-  const resumed = await resume(checkpoints, key);
-  if (resumed) note(engine, `Resuming ${course.title} after step ${resumed.position.step} of ${steps}.`);
-  let slot = resumed?.slot ?? 0;
+  const resumed = await resume(latest, kept);
+  if (resumed) note(engine, `Resuming ${course.title} after step ${resumed.step} of ${steps}.`);
   const begin = async (): Promise<Position> => {
     const best = { step: 0, training: null, validation: requireFinite(await course.validate(), "validation loss", 0) };
-    await saveBest(best);
+    await kept.save(best);
     return { step: 0, best, curve: [best], recent: [] };
   };
-  let position = resumed?.position ?? (await begin());
+  let position = resumed ?? (await begin());
   let savedAt = performance.now();
   const save = async (): Promise<void> => {
-    slot = 1 - slot;
-    await checkpoints.save(`${key}-${SLOTS[slot]}`, position, (parameter) => optimizer.stateOf(parameter));
-    await stage.remove(`${key}-${SLOTS[1 - slot]}`);
+    await latest.save(position);
     savedAt = performance.now();
   };
 
@@ -105,7 +96,7 @@ export async function train(
         const validation = requireFinite(await course.validate(), "validation loss", step);
         const point = { step, training: recent.reduce((sum, loss) => sum + loss, 0) / recent.length, validation };
         const improved = validation < position.best.validation;
-        if (improved) await saveBest(point);
+        if (improved) await kept.save(point);
         position = { step, best: improved ? point : position.best, curve: [...curve, point], recent: [] };
       }
       if (step === steps) break;
@@ -123,21 +114,19 @@ export async function train(
     throw error;
   }
 
-  if (position.best.step !== steps) await (await checkpoints.find(`${key}-best`))?.restore();
+  if (position.best.step === steps) return position;
+  const best = await kept.find();
+  if (!best) throw new RunError(`The best weights of ${course.title} are gone from ${stage.folder}. Run it again.`);
+  await kept.restore(best);
   return position;
 }
 
 /** Puts back the latest whole checkpoint, provided that the best parameters that go with it are there too. */
-async function resume(
-  checkpoints: Checkpoints,
-  key: string,
-): Promise<{ position: Position; slot: number } | undefined> {
-  const found = await Promise.all(SLOTS.map((slot) => checkpoints.find<Position>(`${key}-${slot}`)));
-  const slot = (found[1]?.data.step ?? -1) > (found[0]?.data.step ?? -1) ? 1 : 0;
-  const latest = found[slot];
+async function resume(latest: Checkpoint<Position>, kept: Checkpoint<CurvePoint>): Promise<Position | undefined> {
+  const state = await latest.find();
   // A best from after the checkpoint is fine: the same steps will reach it again.
-  const best = latest && (await checkpoints.find<CurvePoint>(`${key}-best`));
-  if (!latest || !best || best.data.step < latest.data.best.step) return undefined;
-  await latest.restore();
-  return { position: latest.data, slot };
+  const best = state && (await kept.find());
+  if (!state || !best || best.data.step < state.data.best.step) return undefined;
+  await latest.restore(state);
+  return state.data;
 }

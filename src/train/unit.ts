@@ -5,7 +5,6 @@ import type { Graph } from "../graph/graph.js";
 import { sliceGraph } from "../graph/slice.js";
 import { addPlaced } from "../linalg/multiply.js";
 import type { Part } from "../model/part.js";
-import { isRoundingScale } from "../model/roundings.js";
 import { HIDDEN, OUTPUT, type SubBlock } from "../model/sub-block.js";
 import type { Weight } from "../model/weight.js";
 import { Bank } from "../runtime/bank.js";
@@ -36,10 +35,7 @@ function chain(
       before = g.inline(part.graph, (name, type) => {
         if (!Object.hasOwn(part.weights, name)) return (name === HIDDEN && hidden) || g.input(name, type);
         const weight = part.weights[name];
-        const trains = learns(name, part) && !isRoundingScale(name);
-        const own = trains
-          ? learnedWeight(name, weight, keepsZeros && weight.shape.length > 1)
-          : frozenWeight(name, weight);
+        const own = learns(name, part) ? learnedWeight(name, weight, keepsZeros) : frozenWeight(name, weight);
         learned.set(name, own);
         return own.build(g);
       });

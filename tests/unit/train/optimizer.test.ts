@@ -1,4 +1,4 @@
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
 import { gradientOf } from "../../../src/graph/autodiff.js";
 import { Bank } from "../../../src/runtime/bank.js";
 import { Stage } from "../../../src/runtime/stage.js";
@@ -101,7 +101,13 @@ test.each<Partial<OptimizerSettings>>([
 
 describe("the loop", () => {
   /** One value, which every batch pushes up by its place + 1. */
-  async function run(validations: number[], change: Partial<TrainingSettings>) {
+  async function run(
+    validations: number[],
+    change: Partial<TrainingSettings>,
+    stage = new Stage(scratch(), {}),
+    stopAt = -1,
+  ) {
+    const stop = new AbortController();
     const bank = new Bank(engine.activations);
     await bank.set("w", floats([1]));
     const value = async (name: string) => (bank.has(name) ? (await bank.get(name)).data[0] : 0);
@@ -110,6 +116,8 @@ describe("the loop", () => {
       key: "toy",
       groups: [{ bank, parameters: [{ name: "w", rate: 1, kind: "values" as const }] }],
       async accumulate(place: number, weight: number) {
+        if (place === stopAt) stop.abort();
+        stop.signal.throwIfAborted();
         const gradient = (await value(gradientOf("w"))) - weight * (place + 1);
         await bank.set(gradientOf("w"), floats([1], Float32Array.of(gradient)));
         return place;
@@ -118,7 +126,7 @@ describe("the loop", () => {
     };
     const sgd = { ...PLAIN, optimizer: "sgd", learningRate: 1, betas: [0, 0] } as const;
     const settings = { ...sgd, steps: 5, warmup: 1, accumulation: 1, validateEvery: 2, ...change };
-    return { ...(await train(engine, new Stage(scratch(), {}), course, settings)), value: await value("w") };
+    return { ...(await train({ ...engine, signal: stop.signal }, stage, course, settings)), value: await value("w") };
   }
 
   test("averages the batches of a step, and runs and validates the last step", async () => {
@@ -137,6 +145,19 @@ describe("the loop", () => {
     [[1, 3, 7, 1], 0, 0],
   ])("after the validations %j leaves the weights of step %i", async (validations, step, value) => {
     expect(await run(validations, {})).toMatchObject({ best: { step }, value });
+  });
+
+  test("goes on from its checkpoint after a full disk while the best weights were written", async () => {
+    const stage = new Stage(scratch(), {});
+    await expect(run([9, 8], {}, stage, 3)).rejects.toThrow(/abort/);
+    vi.spyOn(stage, "save").mockImplementationOnce(async (name) => {
+      await stage.remove(name);
+      throw new Error("ENOSPC");
+    });
+    await expect(run([7], {}, stage)).rejects.toThrow("ENOSPC");
+    const { curve, value } = await run([7, 10], {}, stage);
+    expect(curve.map(({ validation }) => validation)).toEqual([9, 8, 7, 10]);
+    expect(value).toBe(1 + 2 + 3 + 4);
   });
 
   test("does not blame the learning rate for a loss that was never finite", async () => {
