@@ -2,7 +2,7 @@ import type { Stats } from "node:fs";
 import { open, readdir, rename, rm, stat, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout } from "node:timers/promises";
-import { systemCode } from "./errors.js";
+import { RunError, systemCode } from "./errors.js";
 
 /** What is at `path`, following links. Undefined when nothing is. */
 export async function statIfThere(path: string): Promise<Stats | undefined> {
@@ -50,10 +50,10 @@ export async function writeWhole(
   }
 }
 
-/** Node writes less than 2 GiB in one call. */
-const MAX_WRITE_BYTES = 1 << 30;
+/** Node reads, writes and hashes less than 2 GiB in one call, and a float32 embedding can be larger. */
+const MAX_CALL_BYTES = 1 << 30;
 
-/** Writes the pieces one after another. `meanwhile` runs while its piece is on its way to the disk. */
+/** Writes the pieces one after another. `meanwhile` sees their bytes in order, each on its way to the disk. */
 export async function writeBytes(
   path: string,
   pieces: AsyncIterable<Uint8Array>,
@@ -62,14 +62,31 @@ export async function writeBytes(
   const file = await open(path, "w");
   const write = async (piece: Uint8Array): Promise<void> => {
     for (let done = 0; done < piece.length; ) {
-      done += (await file.write(piece, done, Math.min(piece.length - done, MAX_WRITE_BYTES))).bytesWritten;
+      done += (await file.write(piece, done, piece.length - done)).bytesWritten;
     }
   };
   try {
-    for await (const piece of pieces) {
-      const writing = write(piece);
-      meanwhile?.(piece);
-      await writing;
+    for await (const whole of pieces) {
+      for (let start = 0; start < whole.length; start += MAX_CALL_BYTES) {
+        const piece = whole.subarray(start, start + MAX_CALL_BYTES);
+        const writing = write(piece);
+        meanwhile?.(piece);
+        await writing;
+      }
+    }
+  } finally {
+    await file.close();
+  }
+}
+
+/** Fills `bytes` from the start of a file that mtcli wrote. */
+export async function readInto(path: string, bytes: Uint8Array): Promise<void> {
+  const file = await open(path);
+  try {
+    for (let done = 0; done < bytes.length; ) {
+      const { bytesRead } = await file.read(bytes, done, Math.min(bytes.length - done, MAX_CALL_BYTES), done);
+      if (bytesRead === 0) throw new RunError(`${path} was cut short while it was in use. Run the command again.`);
+      done += bytesRead;
     }
   } finally {
     await file.close();

@@ -1,7 +1,8 @@
-import { mkdir, readFile, rm, writeFile } from "node:fs/promises";
+import { mkdir, rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { fetched, type Placed, release } from "../backends/backend.js";
-import { bytesOf, elementCount, type Floats, fromBytes, type Shape, type TensorSource } from "../tensor/tensor.js";
+import { readInto } from "../core/files.js";
+import { bytesOf, elementCount, type Floats, floats, type Shape, type TensorSource } from "../tensor/tensor.js";
 
 /** A tensor that is in memory, on the device or on disk. */
 export interface Held {
@@ -70,6 +71,10 @@ export class ActivationStore {
 
 /** A function of its own, so that the closures do not keep the tensor alive. */
 function spilled(path: string, shape: Shape): Held {
-  const read = async (): Promise<Floats> => fromBytes("float32", shape, await readFile(path));
+  const read = async (): Promise<Floats> => {
+    const tensor = floats(shape);
+    await readInto(path, bytesOf(tensor));
+    return tensor;
+  };
   return { shape, read, feed: read, free: () => rm(path) };
 }
