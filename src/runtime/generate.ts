@@ -1,20 +1,17 @@
 import { type Backend, floatsIn } from "../backends/backend.js";
 import { type Monitor, startTask } from "../core/monitor.js";
 import { buildGraph } from "../graph/builder.js";
+import { argmaxRows } from "../tensor/layout.js";
 import { Random } from "../tensor/random.js";
-import { type Floats, floats, rowRanges } from "../tensor/tensor.js";
+import { type Floats, rowRanges, scalar } from "../tensor/tensor.js";
 import type { Runner } from "./runner.js";
+import { draw } from "./sampling.js";
 
 /** Picks a token for each row of `logits`. Row `i` belongs to prompt `firstPrompt + i`. */
 export type Sampler = (logits: Floats, firstPrompt: number) => Promise<number[]>;
 
 /** Of equal logits, the first wins. */
-export const greedy: Sampler = async ({ shape: [rows, size], data }) =>
-  Array.from({ length: rows }, (_, row) => {
-    let best = row * size;
-    for (let i = best + 1; i < (row + 1) * size; i++) if (data[i] > data[best]) best = i;
-    return best - row * size;
-  });
+export const greedy: Sampler = async (logits) => argmaxRows(logits);
 
 const SOFTMAX = buildGraph((g) =>
   g.output("p", g.op("Softmax", [g.op("Div", [g.input("logits"), g.input("temperature")])], { axis: -1 }, "p")),
@@ -24,19 +21,12 @@ const SOFTMAX = buildGraph((g) =>
 export function randomSampler(backend: Backend, temperature: number, seed: number, stream: string): Sampler {
   const randoms: Random[] = [];
   return async (logits, firstPrompt) => {
-    const feeds = { logits, temperature: floats([], Float32Array.of(temperature)) };
+    const feeds = { logits, temperature: scalar(temperature) };
     const { shape, data } = floatsIn(await backend.run(SOFTMAX, feeds), "p");
     const [rows, size] = shape;
     return Array.from({ length: rows }, (_, row) => {
       randoms[firstPrompt + row] ??= new Random(seed, `${stream} ${firstPrompt + row}`);
-      let rest = randoms[firstPrompt + row].uniform();
-      let chosen = 0;
-      // Rounding can leave a little over at the end, which then goes to the last possible token.
-      for (let token = 0; token < size && rest >= 0; token++) {
-        if (data[row * size + token] > 0) chosen = token;
-        rest -= data[row * size + token];
-      }
-      return chosen;
+      return draw(data.subarray(row * size, (row + 1) * size), randoms[firstPrompt + row]);
     });
   };
 }

@@ -1,7 +1,7 @@
 import { floatsIn, type Values } from "../backends/backend.js";
 import { toBatches } from "../data/batches.js";
 import { withKvCache } from "../graph/cached-attention.js";
-import type { Graph } from "../graph/graph.js";
+import type { Graph, Node } from "../graph/graph.js";
 import { withState } from "../graph/state-space.js";
 import { multiply } from "../linalg/multiply.js";
 import {
@@ -15,9 +15,9 @@ import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../model/sub-block.js"
 import { streamScale } from "../model/sub-blocks/builder.js";
 import { piecesOf } from "../model/weight.js";
 import { setSubmatrix } from "../tensor/layout.js";
-import { type Floats, floats, int64s, type RowRange, rowRanges, rowsOf } from "../tensor/tensor.js";
+import { type Floats, floats, type RowRange, rowRanges, rowsOf } from "../tensor/tensor.js";
 import { type Engine, sliceFor } from "./flow.js";
-import { KvBuffer } from "./kv-cache.js";
+import { KvCache, positionsFrom } from "./kv-cache.js";
 import { RecurrentState } from "./recurrent-state.js";
 import { type Decoding, logitRows, type Runner } from "./runner.js";
 import { BATCH_TOKENS, Stream } from "./stream.js";
@@ -36,7 +36,7 @@ export function sequenceBytes(model: LanguageModel, length: number): number {
 }
 
 /** What a sub-block keeps of the tokens so far: keys and values, a state, or nothing. */
-type Past = KvBuffer[] | RecurrentState | undefined;
+type Past = KvCache | RecurrentState | undefined;
 
 export function decodingRows(model: LanguageModel, length: number): number {
   return Math.max(1, Math.min(MAX_DECODING_ROWS, Math.floor(KV_CACHE_BYTES / sequenceBytes(model, length))));
@@ -99,7 +99,7 @@ export class ModelRunner implements Runner {
   decode(rows: number): Decoding {
     const caches = this.parts.map(({ spec }): Past => {
       if (spec.kind === "mamba") return RecurrentState.empty(rows, spec);
-      return spec.kind === "attention" ? [new KvBuffer(rows, spec), new KvBuffer(rows, spec)] : undefined;
+      return spec.kind === "attention" ? KvCache.empty(rows, spec) : undefined;
     });
     return this.decodeFrom(new Array<number>(rows).fill(0), caches);
   }
@@ -157,7 +157,7 @@ export class ModelRunner implements Runner {
       fork: () =>
         this.decodeFrom(
           [...lengths],
-          caches.map((own) => (Array.isArray(own) ? own.map((buffer) => buffer.copy()) : own?.copy())),
+          caches.map((own) => own?.copy()),
         ),
       rewind(length) {
         const kept = Math.min(length, ...lengths);
@@ -171,18 +171,14 @@ export class ModelRunner implements Runner {
   }
 
   /** The final norm of the stream after the last block. */
-  async normalize(hidden: Floats): Promise<Floats> {
-    const { backend, signal } = this.engine;
-    signal?.throwIfAborted();
-    const { graph, sites, weights } = this.model.head;
-    const { [HEAD_WEIGHT]: _, ...norm } = weights;
-    const feeds = { ...(await loadWeights(norm, (weight) => this.cache.read(weight))), [HIDDEN]: hidden };
-    return floatsIn(await backend.run(sliceFor(graph, [], sites[0].input), feeds), sites[0].input);
+  normalize(hidden: Floats): Promise<Floats> {
+    return this.headValue(hidden, this.model.head.sites[0].input);
   }
 
-  /** The final norm and the head. */
+  /** The final norm and the head. Another tool's checkpoint may round what passes between them. */
   async project(hidden: Floats): Promise<Floats> {
-    return this.unembed(await this.normalize(hidden));
+    const product = this.model.head.graph.nodes.find(({ inputs }) => inputs[1] === HEAD_WEIGHT) as Node;
+    return this.unembed(await this.headValue(hidden, product.inputs[0]));
   }
 
   /** The head, over slices of the vocabulary, as the whole of it may be too large for memory or for one array. */
@@ -201,6 +197,16 @@ export class ModelRunner implements Runner {
   /** Drops the cached weights. The runner can still be used. */
   async close(): Promise<void> {
     this.cache = new WeightCache(this.cacheBytes);
+  }
+
+  /** A value of the head's graph from before its product. */
+  private async headValue(hidden: Floats, name: string): Promise<Floats> {
+    const { backend, signal } = this.engine;
+    signal?.throwIfAborted();
+    const { graph, weights } = this.model.head;
+    const { [HEAD_WEIGHT]: _, ...others } = weights;
+    const feeds = { ...(await loadWeights(others, (weight) => this.cache.read(weight))), [HIDDEN]: hidden };
+    return floatsIn(await backend.run(sliceFor(graph, [], name), feeds), name);
   }
 
   /** One token for every row is one piece; prompts go row by row, in pieces of bounded length. */
@@ -229,24 +235,12 @@ export class ModelRunner implements Runner {
     const feeds = { ...weights, [HIDDEN]: piece.hidden };
     if (!cache) return floatsIn(await backend.run(part.graph, feeds), OUTPUT);
 
-    const graph = this.cachedGraphs.get(part) ?? (Array.isArray(cache) ? withKvCache : withState)(part.graph);
+    const graph = this.cachedGraphs.get(part) ?? (cache instanceof KvCache ? withKvCache : withState)(part.graph);
     this.cachedGraphs.set(part, graph);
     const { rows, starts, length } = piece;
-    const positions = starts.flatMap((start) => Array.from({ length }, (_, offset) => start + offset));
-    const placed = { ...feeds, [POSITIONS]: int64s([starts.length, length], positions) };
-    if (cache instanceof RecurrentState) {
-      const results = await backend.run(graph, { ...placed, ...cache.feeds(rows) });
-      cache.store(rows, results);
-      return floatsIn(results, OUTPUT);
-    }
-    const [keys, values] = cache;
-    const results = await backend.run(graph, {
-      ...placed,
-      past_keys: keys.view(rows),
-      past_values: values.view(rows),
-    });
-    keys.write(rows[0], starts, floatsIn(results, "new_keys"));
-    values.write(rows[0], starts, floatsIn(results, "new_values"));
+    const positions = positionsFrom(starts, length);
+    const results = await backend.run(graph, { ...feeds, [POSITIONS]: positions, ...cache.feeds(rows) });
+    cache.store(rows, results, starts);
     return floatsIn(results, OUTPUT);
   }
 }

@@ -76,6 +76,7 @@ export class PrefixCache {
       const decoding = state.decoding ?? this.runner.decode(1);
       const first = tokens.length - count;
       if (state.tapped?.taps !== String(taps)) state.tapped = { taps: String(taps), rows: [] };
+      // Tokens that were fed without these taps are fed again.
       const known = taps.length > 0 ? state.tapped.rows.length : first;
       const logits: Float32Array[] = [];
       const feed = async (start: number, end: number): Promise<Float32Array | undefined> => {
@@ -85,14 +86,8 @@ export class PrefixCache {
         state.tapped = { taps: String(taps), rows };
         return logits.at(-1);
       };
-      await extend(
-        state,
-        decoding,
-        tokens,
-        Math.min(commonPrefixLength(tokens, state.fed), first, known),
-        feed,
-        signal,
-      );
+      const reusable = Math.min(commonPrefixLength(tokens, state.fed), first, known);
+      await extend(state, decoding, tokens, reusable, feed, signal);
       return { logits, states: state.tapped.rows };
     });
   }

@@ -96,7 +96,7 @@ function lightestKept(weights: Float64Array, topK: number | undefined, topP: num
 }
 
 /** @internal */
-export function draw(probabilities: Float64Array, random: Random): number {
+export function draw(probabilities: Float32Array | Float64Array, random: Random): number {
   let rest = random.uniform();
   let chosen = 0;
   // Rounding can leave a little over at the end, which then goes to the last possible token.

@@ -6,9 +6,9 @@ import { blockOf, dflashBlock, dflashContext, memoryNames } from "../../model/dr
 import { eagle3Step, FEATURE } from "../../model/drafts/eagle3.js";
 import { type DflashSpec, type DraftModel, type Eagle3Spec, FUSION_WEIGHT } from "../../model/drafts/spec.js";
 import { HIDDEN, OUTPUT, POSITIONS } from "../../model/sub-block.js";
-import { type Floats, int64s, rowRanges, rowsOf, type Tensor } from "../../tensor/tensor.js";
-import { greedy } from "../generate.js";
-import { KvBuffer } from "../kv-cache.js";
+import { argmaxRows } from "../../tensor/layout.js";
+import { type Floats, int64s, type RowRange, rowRanges, rowsOf } from "../../tensor/tensor.js";
+import { KvBuffer, KvCache, positionsFrom } from "../kv-cache.js";
 import type { ModelRunner } from "../model-runner.js";
 import { embed, loadWeights } from "../weight-cache.js";
 import type { Draft } from "./draft.js";
@@ -16,23 +16,18 @@ import type { Draft } from "./draft.js";
 /** A prompt goes through attention in pieces of this many rows. */
 const PIECE_ROWS = 256;
 
+const ONLY_ROW: RowRange = [0, 1];
+
 interface Setting {
   backend: Backend;
   target: ModelRunner;
   weights: Values;
 }
 
-function positionsFrom(start: number, count: number): Tensor {
-  return int64s(
-    [1, count],
-    Array.from({ length: count }, (_, offset) => start + offset),
-  );
-}
-
 function eagle3(spec: Eagle3Spec, { backend, target, weights }: Setting): Draft["start"] {
   const graph = eagle3Step(spec);
   return () => {
-    const [keys, values] = [new KvBuffer(1, spec), new KvBuffer(1, spec)];
+    const cache = KvCache.empty(1, spec);
     let rows = 0;
     let last: Values = {};
     const step = async (features: Floats, tokens: readonly number[]): Promise<void> => {
@@ -40,12 +35,10 @@ function eagle3(spec: Eagle3Spec, { backend, target, weights }: Setting): Draft[
         ...weights,
         [HIDDEN]: features,
         [EMBEDDED]: await embed(target.model.embedding, tokens),
-        [POSITIONS]: positionsFrom(rows, tokens.length),
-        past_keys: keys.view([0, 1]),
-        past_values: values.view([0, 1]),
+        [POSITIONS]: positionsFrom([rows], tokens.length),
+        ...cache.feeds(ONLY_ROW),
       });
-      keys.write(0, [rows], floatsIn(last, "new_keys"));
-      values.write(0, [rows], floatsIn(last, "new_values"));
+      cache.store(ONLY_ROW, last, [rows]);
       rows += tokens.length;
     };
     return {
@@ -59,7 +52,7 @@ function eagle3(spec: Eagle3Spec, { backend, target, weights }: Setting): Draft[
         const guesses: number[] = [];
         while (guesses.length < count) {
           if (guesses.length > 0) await step(floatsIn(last, FEATURE), guesses.slice(-1));
-          const [row] = await greedy(floatsIn(last, OUTPUT), 0);
+          const [row] = argmaxRows(floatsIn(last, OUTPUT));
           guesses.push(spec.vocabulary?.[row] ?? row);
         }
         return guesses;
@@ -75,7 +68,7 @@ function dflash(spec: DflashSpec, { backend, target, weights }: Setting): Draft[
   const [context, block] = [dflashContext(spec), dflashBlock(spec)];
   const names = Array.from({ length: spec.layers }, (_, layer) => memoryNames(layer)).flat();
   return () => {
-    const caches = names.map((name) => [name, new KvBuffer(1, spec)] as const);
+    const caches = names.map((name) => [name, KvBuffer.empty(1, spec)] as const);
     let [rows, anchor] = [0, 0];
     return {
       async accept(tokens, states) {
@@ -83,7 +76,7 @@ function dflash(spec: DflashSpec, { backend, target, weights }: Setting): Draft[
         const added = await backend.run(context, {
           ...weights,
           [STATES]: states,
-          [POSITIONS]: positionsFrom(rows, count),
+          [POSITIONS]: positionsFrom([rows], count),
         });
         for (const [name, cache] of caches) cache.write(0, [rows], floatsIn(added, name));
         rows += count;
@@ -92,11 +85,12 @@ function dflash(spec: DflashSpec, { backend, target, weights }: Setting): Draft[
       async draft(count) {
         const results = await backend.run(block, {
           ...weights,
-          ...Object.fromEntries(caches.map(([name, cache]) => [name, cache.view([0, 1])])),
+          ...Object.fromEntries(caches.map(([name, cache]) => [name, cache.view(ONLY_ROW)])),
           [EMBEDDED]: await embed(target.model.embedding, blockOf(spec, anchor)),
           [ANCHORS]: int64s([1], [rows]),
         });
-        return greedy(await target.unembed(rowsOf(floatsIn(results, OUTPUT), [0, Math.min(count, spec.guesses)])), 0);
+        const wanted = rowsOf(floatsIn(results, OUTPUT), [0, Math.min(count, spec.guesses)]);
+        return argmaxRows(await target.unembed(wanted));
       },
     };
   };

@@ -1,20 +1,26 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { floatsIn } from "../../../src/backends/backend.js";
 import { openBackend } from "../../../src/backends/device.js";
+import { readHfModel } from "../../../src/formats/hf/read.js";
 import { locate } from "../../../src/formats/locate.js";
 import { compress, type GenerateOptions, load } from "../../../src/index.js";
+import { HEAD_WEIGHT } from "../../../src/model/language-model.js";
+import { HIDDEN, makeSubBlock, OUTPUT } from "../../../src/model/sub-block.js";
 import { ActivationStore } from "../../../src/runtime/activations.js";
 import { randomSampler } from "../../../src/runtime/generate.js";
+import { ModelRunner } from "../../../src/runtime/model-runner.js";
 import { openRunner } from "../../../src/runtime/open-runner.js";
 import type { Runner } from "../../../src/runtime/runner.js";
+import { loadWeights } from "../../../src/runtime/weight-cache.js";
 import { Random } from "../../../src/tensor/random.js";
 import { type Floats, floats } from "../../../src/tensor/tensor.js";
 import { maxDifference, range } from "../../support/numbers.js";
 import { referenceLogits } from "../../support/reference-llama.js";
 import { logitsOf, MICRO, SOME_IDS, valuesOf } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
-import { writeTinyModel } from "../../support/tiny.js";
+import { randomFloats, writeTinyModel } from "../../support/tiny.js";
 
 const scratch = scratchFolders();
 const backend = await openBackend();
@@ -165,4 +171,19 @@ test("sampling follows the softmax at its temperature", async () => {
   const tokens = await randomSampler(backend, 2, 0, "test")(floats([4000, 3], Float32Array.from(logits)), 0);
   expect(tokens).not.toContain(1);
   expect(Math.abs(tokens.filter((token) => token === 2).length / 4000 - 0.75)).toBeLessThan(0.025);
+});
+
+test("a head whose checkpoint rounds its input is run so", async () => {
+  const model = await readHfModel(await writeTinyModel(scratch(), { config: MICRO }));
+  const table = model.head.weights[HEAD_WEIGHT];
+  const rounded = { ...table, encoding: { ...table.encoding, inputs: { type: "fp8", per: "token" } } } as const;
+  const head = makeSubBlock(model.head.spec, (name) => (name === HEAD_WEIGHT ? rounded : model.head.weights[name]));
+  const hidden = randomFloats([3, MICRO.hidden_size]);
+  const wanted = await backend.run(head.graph, { ...(await loadWeights(head.weights)), [HIDDEN]: hidden });
+  const errorWith = async (own: typeof head) => {
+    const runner = new ModelRunner({ ...model, head: own }, { backend, activations: new ActivationStore() }, 0);
+    return maxDifference((await runner.project(hidden)).data, floatsIn(wanted, OUTPUT).data);
+  };
+  expect(await errorWith(head)).toBeLessThan(1e-5);
+  expect(await errorWith(model.head)).toBeGreaterThan(1e-3);
 });
