@@ -1,13 +1,11 @@
 /**
- * Attention's two operators, which are mtcli's own. Each stands for a few ONNX nodes, and stays one node until its use is known,
- * because a whole-sequence pass, a step with a KV cache and an export each spell it differently.
+ * Attention's two operators, which are mtcli's own. Each stands for a few ONNX nodes, and stays one node until its use
+ * is known, because a whole-sequence pass, a step with a KV cache and an export each spell it differently.
  */
 import { type GraphBuilder, rewriteGraph } from "./builder.js";
 import { floatAttribute, floatsAttribute, type Graph, intAttribute, type Node } from "./graph.js";
-import { splitSequences } from "./sequences.js";
+import { GroupedLayout, splitSequences } from "./sequences.js";
 import { wholeSequenceStateSpace } from "./state-space.js";
-
-export { splitSequences };
 
 /** (x `[tokens, heads × headDim]`, positions `[sequences, length]`): rotates the two halves of each head. */
 export const ROTARY = "mtcli.Rotary";
@@ -102,8 +100,8 @@ export function softmaxWithSinks(g: GraphBuilder, scores: string, sinks: string)
   return [keys, sunk];
 }
 
-/** Attention with sinks, which ONNX's operator lacks. Values are `[sequences, kvHeads, group or 1, length, …]`. */
-export class GroupedAttention {
+/** Attention with sinks, which ONNX's operator lacks. */
+export class GroupedAttention extends GroupedLayout {
   /** Scaled. */
   readonly queries: string;
   readonly keys: string;
@@ -111,12 +109,8 @@ export class GroupedAttention {
   readonly shares: string;
   readonly sunk: string;
 
-  constructor(
-    private readonly g: GraphBuilder,
-    private readonly shape: AttentionShape,
-    private readonly inputs: readonly string[],
-  ) {
-    const [q, k, v, positions, sinks] = inputs;
+  constructor(g: GraphBuilder, shape: AttentionShape, [q, k, v, positions, sinks]: readonly string[]) {
+    super(g, positions, shape.kvHeads, shape.headDim);
     this.queries = this.byGroup(g.op("Mul", [q, g.float(shape.headDim ** -0.5)]));
     this.keys = this.byGroup(k);
     this.values = this.byGroup(v);
@@ -126,19 +120,6 @@ export class GroupedAttention {
       g.op("Where", [visible, g.float(0), g.float(MASKED)]),
     ]);
     [this.shares, this.sunk] = softmaxWithSinks(g, scores, g.op("Reshape", [sinks, g.int([shape.kvHeads, -1, 1, 1])]));
-  }
-
-  byGroup(x: string): string {
-    const split = splitSequences(this.g, x, this.inputs[3], [this.shape.kvHeads, -1, this.shape.headDim]);
-    return this.g.op("Transpose", [split], { perm: [0, 2, 3, 1, 4] });
-  }
-
-  byToken(x: string): string {
-    return this.g.op("Flatten", [this.g.op("Transpose", [x], { perm: [0, 3, 1, 2, 4] })], { axis: 2 });
-  }
-
-  transposed(x: string): string {
-    return this.g.op("Transpose", [x], { perm: [0, 1, 2, 4, 3] });
   }
 }
 

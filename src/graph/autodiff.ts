@@ -5,6 +5,9 @@ import { FLOAT, type Graph } from "./graph.js";
 import { type Dims, inferShapes } from "./shapes.js";
 import { sliceGraph } from "./slice.js";
 
+/** These give sizes or truth values, which no small change moves. */
+const STEPWISE = new Set(["Shape", "Size", "Equal", "Less", "LessOrEqual", "Greater", "GreaterOrEqual"]);
+
 export function gradientOf(name: string): string {
   return `gradient/${name}`;
 }
@@ -30,8 +33,7 @@ export function differentiate(
 
   const varying = new Set(inputs);
   for (const node of graph.nodes) {
-    // A shape is a whole number, which no small change moves.
-    if (node.op !== "Shape" && node.inputs.some((name) => varying.has(name)))
+    if (!STEPWISE.has(node.op) && node.inputs.some((name) => varying.has(name)))
       for (const name of node.outputs) varying.add(name);
   }
   const gradients = new Map([[output, g.input(gradientOf(output), graph.outputs.get(output))]]);

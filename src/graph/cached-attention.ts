@@ -1,14 +1,7 @@
-import {
-  attentionShapeOf,
-  MASKED,
-  SELF_ATTENTION,
-  sees,
-  seesWithin,
-  softmaxWithSinks,
-  splitSequences,
-} from "./attention.js";
+import { attentionShapeOf, MASKED, SELF_ATTENTION, sees, seesWithin, softmaxWithSinks } from "./attention.js";
 import { type GraphBuilder, rewriteGraph } from "./builder.js";
 import type { Graph, Node } from "./graph.js";
+import { splitSequences } from "./sequences.js";
 
 /**
  * Makes the graph's attention read a KV cache. It gains the inputs `past_keys` and `past_values`

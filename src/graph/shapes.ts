@@ -16,7 +16,7 @@ type Rule = (known: Known) => Dims | undefined;
 /** A size that is known only at run time and has no name. It is taken not to broadcast. */
 const UNKNOWN = "?";
 
-export function broadcast(shapes: readonly Dims[]): Dims {
+function broadcast(shapes: readonly Dims[]): Dims {
   const rank = Math.max(...shapes.map(({ length }) => length));
   return Array.from({ length: rank }, (_, axis) => {
     const sizes = shapes.map((shape) => shape[axis - rank + shape.length] ?? 1).filter((size) => size !== 1);
@@ -38,6 +38,9 @@ export function permutationOf(node: Node, rank: number): readonly number[] {
   );
 }
 
+/** NaN where a size is a name. */
+const product = (dims: Dims): number => dims.reduce((all: number, size) => all * Number(size), 1);
+
 const first: Rule = ({ shapes }) => shapes[0];
 const elementwise: Rule = ({ shapes }) => broadcast(shapes);
 
@@ -49,8 +52,6 @@ const reduce: Rule = ({ node, shapes: [shape], values }) => {
 
 const reshape: Rule = ({ shapes: [shape], values }) => {
   const sizes = values(1)?.map((size, axis) => (size === 0 ? shape[axis] : size));
-  const product = (dims: Dims): number => dims.reduce((all: number, size) => all * Number(size), 1);
-  // A named size makes the product NaN.
   return sizes?.map((size) => (size === -1 ? product(shape) / -product(sizes) || UNKNOWN : size));
 };
 
@@ -67,9 +68,7 @@ const RULES = new Map<string, Rule>([
     "Flatten",
     ({ node, shapes: [shape] }) => {
       const axis = intAttribute(node, "axis", 1);
-      return [shape.slice(0, axis), shape.slice(axis)].map(
-        (dims) => dims.reduce((all: number, size) => all * Number(size), 1) || UNKNOWN,
-      );
+      return [shape.slice(0, axis), shape.slice(axis)].map((dims) => product(dims) || UNKNOWN);
     },
   ],
   ["Gather", ({ node, shapes: [shape, indices] }) => shape.toSpliced(intAttribute(node, "axis", 0), 1, ...indices)],

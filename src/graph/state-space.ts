@@ -1,7 +1,7 @@
 /** Mamba's two operators. As with attention, each stays one node until it is known whether there is a past. */
 import { type GraphBuilder, rewriteGraph } from "./builder.js";
 import { type Graph, intAttribute, type Node } from "./graph.js";
-import { splitSequences } from "./sequences.js";
+import { GroupedLayout, splitSequences } from "./sequences.js";
 
 /** (x `[tokens, channels]`, taps `[channels, 1, kernel]`, positions): each channel over its own last few tokens. */
 export const CAUSAL_CONVOLUTION = "mtcli.CausalConvolution";
@@ -50,8 +50,8 @@ export function convolve(g: GraphBuilder, runs: readonly string[], taps: string)
   return g.op("Flatten", [g.op("Sum", terms)], { axis: 2 });
 }
 
-/** A scan as a masked product, as in the paper. Every value is `[sequences, groups, heads of a group or 1, length, …]`. */
-export class ScanTerms {
+/** A scan as a masked product, as in the paper. */
+export class ScanTerms extends GroupedLayout {
   readonly u: string;
   readonly a: string;
   readonly b: string;
@@ -60,41 +60,20 @@ export class ScanTerms {
   readonly decay: string;
   /** The decay times Cₜ·Bₛ. */
   readonly mixing: string;
-  readonly shape: ScanShape;
-  private readonly positions: string;
 
-  constructor(
-    private readonly g: GraphBuilder,
-    node: Node,
-    inputs = node.inputs,
-  ) {
-    const [heads, headDim, groups, stateSize] = ["heads", "headDim", "groups", "stateSize"].map((name) =>
-      intAttribute(node, name),
-    );
-    this.shape = { heads, headDim, groups, stateSize };
-    this.positions = inputs[4];
-    this.u = this.byGroup(inputs[0], headDim);
+  constructor(g: GraphBuilder, node: Node, inputs = node.inputs) {
+    const [headDim, groups, stateSize] = ["headDim", "groups", "stateSize"].map((name) => intAttribute(node, name));
+    const positions = inputs[4];
+    super(g, positions, groups, headDim);
+    this.u = this.byGroup(inputs[0]);
     this.a = this.byGroup(inputs[1], 1);
     this.b = this.byGroup(inputs[2], stateSize);
     this.c = this.byGroup(inputs[3], stateSize);
     // Summed from s on. The difference of two sums from the start would lose the small steps beside the large.
-    const square = g.op("Expand", [this.a, g.op("Shape", [this.positions], { start: 1 })]);
+    const square = g.op("Expand", [this.a, g.op("Shape", [positions], { start: 1 })]);
     const sums = g.op("CumSum", [g.op("Trilu", [square, g.int(-1)], { upper: 0 }), g.int(3)]);
     this.decay = g.op("Exp", [sums]);
     this.mixing = g.op("Mul", [this.decay, this.causal(g.op("MatMul", [this.c, this.transposed(this.b)]))]);
-  }
-
-  byGroup(x: string, width: number): string {
-    const split = splitSequences(this.g, x, this.positions, [this.shape.groups, -1, width]);
-    return this.g.op("Transpose", [split], { perm: [0, 2, 3, 1, 4] });
-  }
-
-  byToken(x: string): string {
-    return this.g.op("Flatten", [this.g.op("Transpose", [x], { perm: [0, 3, 1, 2, 4] })], { axis: 2 });
-  }
-
-  transposed(x: string): string {
-    return this.g.op("Transpose", [x], { perm: [0, 1, 2, 4, 3] });
   }
 
   /** Zeros where s is after t. */

@@ -2,9 +2,10 @@
  * ONNX Runtime's CPU attention scores every key and then masks half of them. Here the queries go in strips, each
  * against the keys up to its end, which takes about half of the time and far less memory.
  */
-import { attentionShapeOf, MASKED, SELF_ATTENTION, sees, splitSequences } from "./attention.js";
+import { attentionShapeOf, MASKED, SELF_ATTENTION, sees } from "./attention.js";
 import { type GraphBuilder, rewriteGraph } from "./builder.js";
 import type { Graph, Node } from "./graph.js";
+import { splitSequences } from "./sequences.js";
 
 const STRIPS = 8;
 

@@ -141,7 +141,10 @@ export const CASES: Record<string, Case[]> = {
   ...Object.fromEntries(
     ["Add", "Sub", "Mul", "Div", "Max", "Min"].map((name) => [
       name,
-      BROADCASTS.map((shapes) => op(name, shapes, {}, name === "Div")),
+      [
+        ...BROADCASTS.map((shapes) => op(name, shapes, {}, name === "Div")),
+        ...(name === "Max" || name === "Min" ? [on(name, "3x4"), on(name, "3x4 3x4 3x4")] : []),
+      ],
     ]),
   ),
   ...Object.fromEntries(

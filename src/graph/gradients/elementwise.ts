@@ -3,10 +3,15 @@ import { floatAttribute } from "../graph.js";
 import { ONNX_TYPES } from "../proto.js";
 import { asFloat, broadcasting, type GradientRule, type Rules, unary, unbroadcast } from "./rule.js";
 
-/** Max and Min of two: the gradient goes to the input that won, and on a tie to the first. */
+/** Max and Min: the gradient goes to the input that won, and on a tie to the first. */
 const extremum = broadcasting(({ g, x, y, dy }) => {
-  const toFirst = g.op("Mul", [dy, asFloat(g, g.op("Equal", [x[0], y]))]);
-  return [toFirst, g.op("Sub", [dy, toFirst])];
+  let rest = dy;
+  const shares = x.slice(0, -1).map((input) => {
+    const share = g.op("Mul", [rest, asFloat(g, g.op("Equal", [input, y]))]);
+    rest = g.op("Sub", [rest, share]);
+    return share;
+  });
+  return [...shares, rest];
 });
 
 const square = (g: GraphBuilder, x: string): string => g.op("Mul", [x, x]);
@@ -41,7 +46,7 @@ export const ELEMENTWISE_RULES: Rules = {
   Exp: unary(({ y }) => y),
   Log: ({ g, x, dy }) => [g.op("Div", [dy, x[0]])],
   Sqrt: unary(({ g, y }) => g.op("Div", [g.float(0.5), y])),
-  Sigmoid: unary(({ g, y }) => g.op("Mul", [y, g.op("Sub", [g.float(1), y])])),
+  Sigmoid: unary(({ g, y }) => g.op("Mul", [y, oneMinus(g, y)])),
   // Straight through: the true slope is 0 almost everywhere, and nothing could be trained through a rounding.
   Round: ({ dy }) => [dy],
 

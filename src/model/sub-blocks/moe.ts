@@ -8,7 +8,7 @@ import type { MoeSpec } from "./specs.js";
 export const ROUTER = "mlp.gate";
 /** It steers the choice, and no gradient reaches it: transformers counts it as a buffer. */
 export const CHOICE_BIAS = `${ROUTER}.e_score_correction_bias`;
-export const SHARED_EXPERT = "mlp.shared_experts";
+const SHARED_EXPERT = "mlp.shared_experts";
 
 /** Values of the graph. `[tokens, experts]`: each token goes to the experts with the largest. */
 export const AFFINITY = "affinity";

@@ -66,6 +66,18 @@ describe("gradients equal finite differences", () => {
     for (const own of cases) await expectFiniteDifferences((await measuredGraph(backend, own)).graph, inputsOf(own));
   });
 
+  it("through a mask and a count that follow from the input", async () => {
+    const own: Case = {
+      shapes: [[3, 4]],
+      build(g, [x]) {
+        const [mask, count] = [g.op("Greater", [x, g.float(0)], {}, "mask"), g.op("Size", [x], {}, "count")];
+        return g.op("Div", [g.op("Mul", [x, g.op("Cast", [mask], { to: 1 })]), g.op("Cast", [count], { to: 1 })]);
+      },
+    };
+    const shapes = new Map(Object.entries({ mask: [3, 4], count: [] }));
+    await expectFiniteDifferences({ ...graphOf(own), shapes }, inputsOf(own));
+  });
+
   const normed = { hiddenSize: 6, normEpsilon: 1e-5 };
   it.each<SubBlockSpec>([
     {
