@@ -32,6 +32,9 @@ const COPY = buildGraph((g) => g.output("y", g.input("x")));
 /** Each session has threads of its own, so only so many are kept. */
 const MAX_SESSIONS = 64;
 
+/** Each is a worker with an engine of its own. The engine takes no more than this by itself either. */
+const MAX_WASM_THREADS = 4;
+
 const SESSION_OPTIONS: Ort.InferenceSession.SessionOptions = {
   logSeverityLevel: 4,
   // An arena never shrinks, and each session would have one.
@@ -109,15 +112,16 @@ export class OnnxRuntimeBackend implements Backend {
   }
 
   async openFile(path: string): Promise<FileSession> {
+    const options = this.options();
     let session: Ort.InferenceSession;
     try {
       session =
         this.provider === "wasm"
           ? await this.ort.InferenceSession.create(await readFile(path), {
-              ...this.options(),
+              ...options,
               externalData: await readDataFiles(path),
             })
-          : await this.ort.InferenceSession.create(path, this.options());
+          : await this.ort.InferenceSession.create(path, options);
     } catch (error) {
       throw new InputError(`ONNX Runtime cannot load ${path} (${messageOf(error)}). Export or download it again.`);
     }
@@ -134,11 +138,10 @@ export class OnnxRuntimeBackend implements Backend {
   }
 
   private options(): Ort.InferenceSession.SessionOptions {
-    return {
-      ...structuredClone(SESSION_OPTIONS),
-      executionProviders: [this.provider],
-      intraOpNumThreads: threadCount(),
-    };
+    const threads = threadCount();
+    // The WASM engine has one pool for all sessions, which it starts with the first.
+    if (this.provider === "wasm" && threads > 0) this.ort.env.wasm.numThreads = Math.min(threads, MAX_WASM_THREADS);
+    return { ...structuredClone(SESSION_OPTIONS), executionProviders: [this.provider], intraOpNumThreads: threads };
   }
 
   private resident(tensor: Ort.Tensor): Placed {
@@ -211,6 +214,8 @@ function toValues(outputs: Outputs): Values {
 
 /** The WASM engine has no file system, so it is handed the external data that lies beside a model. */
 async function readDataFiles(model: string): Promise<{ path: string; data: Uint8Array }[]> {
-  const names = (await readdir(dirname(model))).filter((name) => name.startsWith(`${basename(model)}_data`));
+  // As Optimum names it, and as PyTorch does.
+  const starts = ["_data", ".data"].map((ending) => basename(model) + ending);
+  const names = (await readdir(dirname(model))).filter((name) => starts.some((start) => name.startsWith(start)));
   return Promise.all(names.map(async (path) => ({ path, data: await readFile(join(dirname(model), path)) })));
 }
