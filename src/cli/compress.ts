@@ -4,6 +4,8 @@ import { InputError } from "../core/errors.js";
 import { statIfThere } from "../core/files.js";
 import { expandHome } from "../core/paths.js";
 import type { CompressConfig, CompressOptions } from "../pipeline/compress.js";
+import { GateError } from "../pipeline/gate.js";
+import { PAGE_FILE, REPORT_FILE } from "../pipeline/outputs.js";
 import { formatPlan, formatRun } from "../report/terminal.js";
 import type { RunReport } from "../report/types.js";
 import { watch } from "./watch.js";
@@ -46,8 +48,6 @@ export async function runCompress(
 
 /** Compresses with the plan and the progress on stderr, and the result on stdout. */
 export async function showCompression(compress: (options: CompressOptions) => Promise<RunReport>): Promise<RunReport> {
-  const { PAGE_FILE, REPORT_FILE } = await import("../pipeline/compress.js");
-  const { GateError } = await import("../pipeline/gate.js");
   const show = (report: RunReport): void => {
     const output = dirname(Object.values(report.exports)[0].path);
     process.stdout.write(

@@ -2,6 +2,7 @@ import { join } from "node:path";
 import type { Command } from "commander";
 import { expandHome } from "../core/paths.js";
 import type { CompressOptions } from "../pipeline/compress.js";
+import { CSV_FILE, PAGE_FILE } from "../pipeline/outputs.js";
 import { formatSweep } from "../report/sweep-table.js";
 import { formatPlan } from "../report/terminal.js";
 import type { SweepPoint, SweepReport } from "../report/types.js";
@@ -41,8 +42,6 @@ async function run(overrides: string[], { config: configFile }: { config?: strin
 }
 
 export async function showSweep(sweep: (options: CompressOptions) => Promise<SweepReport>): Promise<void> {
-  const { PAGE_FILE } = await import("../pipeline/compress.js");
-  const { CSV_FILE } = await import("../pipeline/sweep.js");
   const report = await watch(
     (monitor, print) => sweep({ ...monitor, onPlan: (plan) => print(formatPlan(plan)) }),
     "Stopped. Run the same command to resume.",

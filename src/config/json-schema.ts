@@ -11,7 +11,7 @@ const SPELLINGS: Record<string, string> = { enum: "[A-Z]", number: "^[-+]?[.0-9]
 /** A value that is filled in later. */
 const DEFERRED: Schema = { type: "string", pattern: "\\$\\{|^\\?\\?\\?$" };
 
-export function meaningOf(path: readonly string[]): string | undefined {
+function meaningOf(path: readonly string[]): string | undefined {
   const [first, ...rest] = path;
   return MEANINGS[first]?.[rest.join(".")] ?? (rest.length === 0 ? MEANINGS[""][first] : undefined);
 }

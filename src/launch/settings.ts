@@ -66,7 +66,7 @@ export const slurmSchema = z.strictObject({
 
 export type SlurmConfig = z.infer<typeof slurmSchema>;
 
-export const EXECUTORS = ["local", "slurm", "docker"] as const;
+const EXECUTORS = ["local", "slurm", "docker"] as const;
 export type Executor = (typeof EXECUTORS)[number];
 
 export const settingsSchema = z.strictObject({

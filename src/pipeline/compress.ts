@@ -4,37 +4,26 @@ import { type Device, openBackend } from "../backends/device.js";
 import { composeConfig } from "../config/compose.js";
 import { toYaml } from "../config/files.js";
 import { parseRunConfig, type RunConfig, resolvedValues } from "../config/schema.js";
-import { ConfigError, InputError, RunError } from "../core/errors.js";
-import { hashOf } from "../core/hash.js";
+import { ConfigError } from "../core/errors.js";
 import { formatJson } from "../core/json.js";
 import { type Monitor, warn } from "../core/monitor.js";
 import { peakMemory } from "../core/peak-memory.js";
 import { VERSION } from "../core/version.js";
 import type { ImageOptions } from "../data/examples/source.js";
-import { networkFile } from "../formats/locate.js";
 import { fingerprint } from "../model/fingerprint.js";
 import { type Model, sizeOf } from "../model/model.js";
 import type { ScoreFunction } from "../modes/mode.js";
 import { modelCard } from "../report/model-card.js";
 import { type Plan, REPORT_VERSION, type RunReport } from "../report/types.js";
-import { DEFAULT_ACTIVATION_BYTES } from "../runtime/activations.js";
-import { defaultMemoryBudget } from "../runtime/open-runner.js";
 import { applyModes } from "./apply-modes.js";
-import { isDiskFull, requireRoom } from "./disk.js";
+import { explainFullDisk } from "./disk.js";
 import { writeExports } from "./export.js";
 import { AcceptanceGateError, FidelityGateError, gateOf } from "./gate.js";
-import { DRAFT_FOLDER, draftSettings, finishDraft } from "./language/draft.js";
-import { languageWorkload } from "./language/workload.js";
-import { networkWorkload } from "./network/workload.js";
-import { checkOutputs, isInside, MODEL_CARD } from "./outputs.js";
-import { planRun } from "./plan.js";
-import type { Setup } from "./plan-context.js";
+import { DRAFT_FOLDER, finishDraft } from "./language/draft.js";
+import { CONFIG_FILE, MODEL_CARD, PAGE_FILE, REPORT_FILE } from "./outputs.js";
+import { prepareRun } from "./prepare.js";
 import { type Run, runOf } from "./run.js";
 import { RunFolder } from "./run-folder.js";
-
-export const REPORT_FILE = "report.json";
-export const PAGE_FILE = "report.html";
-const CONFIG_FILE = "config.yaml";
 
 /** The exports that are Hugging Face folders. */
 const CARDED = ["hf", "modelopt"];
@@ -97,52 +86,6 @@ export async function compressChecked(config: RunConfig, options: CompressOption
   if (report.gate?.passed === false) throw new FidelityGateError(report.gate, report);
   if (report.draft?.gate?.passed === false) throw new AcceptanceGateError(report.draft, report);
   return report;
-}
-
-export function explainFullDisk(error: unknown): never {
-  if (!isDiskFull(error)) throw error;
-  throw new RunError(
-    `The disk is full, or your quota of it. Free some space, and run the same command again to resume.`,
-    { cause: error },
-  );
-}
-
-/** Running from an earlier run's config.yaml is fine, as long as that file then needs no change. */
-async function isOwnConfigFile(config: RunConfig, file: string | undefined): Promise<boolean> {
-  if (file === undefined || !(await isInside(file, join(config.output, CONFIG_FILE)))) return false;
-  const alone = await composeConfig({ file })
-    .then(parseRunConfig)
-    .then(resolvedValues, () => undefined);
-  if (hashOf(alone) === hashOf(resolvedValues(config))) return true;
-  throw new InputError(
-    `This run would write its resolved config over its input ${file}. Move that file, or choose another output.`,
-  );
-}
-
-/** @internal Makes every check that comes before the work, and writes nothing. */
-export async function prepareRun(
-  config: RunConfig,
-  configFile: string | undefined,
-  backend: Backend,
-  monitor: Monitor,
-): Promise<{ setup: Setup; plan: Plan; keepsConfig: boolean }> {
-  const keepsConfig = await isOwnConfigFile(config, configFile);
-  const names = [...config.export, REPORT_FILE, PAGE_FILE, ...(keepsConfig ? [] : [CONFIG_FILE])];
-  if (draftSettings(config)) names.push(DRAFT_FOLDER);
-  const others = [config.adapter, config.data.calibration, config.data.evaluation, configFile].filter(
-    (path) => typeof path === "string",
-  );
-  const guard = (models: string[]): Promise<void> => checkOutputs(config.output, names, [...models, ...others]);
-  const memoryBudget = config.memory_budget ?? defaultMemoryBudget();
-  const file = networkFile(config.model);
-  const workload = await (file
-    ? networkWorkload(file, config, backend, guard)
-    : languageWorkload(config, backend, memoryBudget, guard, monitor));
-  const activationBudget = config.memory_budget ?? Math.min(memoryBudget, DEFAULT_ACTIVATION_BYTES);
-  const setup = { config, workload, memoryBudget, activationBudget };
-  const plan = planRun(setup, backend.name);
-  await requireRoom(config.output, plan.disk_bytes);
-  return { setup, plan, keepsConfig };
 }
 
 /** @internal `host` is the folder of a sweep, which then holds the run's stages. */

@@ -1,14 +1,22 @@
 import { lstat, statfs } from "node:fs/promises";
 import { constants } from "node:os";
 import { dirname, join, resolve } from "node:path";
-import { InputError, systemCode } from "../core/errors.js";
+import { InputError, RunError, systemCode } from "../core/errors.js";
 import { listFiles, statIfThere } from "../core/files.js";
 import { isObject } from "../core/json.js";
 import { formatBytes } from "../core/units.js";
 
 /** Node 20 has no name for a full quota, which is how a cluster's disk fills. */
-export function isDiskFull(error: unknown): boolean {
+function isDiskFull(error: unknown): boolean {
   return systemCode(error) === "ENOSPC" || (isObject(error) && error.errno === -constants.errno.EDQUOT);
+}
+
+export function explainFullDisk(error: unknown): never {
+  if (!isDiskFull(error)) throw error;
+  throw new RunError(
+    "The disk is full, or your quota of it. Free some space, and run the same command again to resume.",
+    { cause: error },
+  );
 }
 
 /** Undefined where the system does not say, as on some network drives. */

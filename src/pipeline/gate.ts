@@ -34,7 +34,9 @@ export class FidelityGateError extends GateError {
   }
 }
 
-export function gateOf(reports: readonly FidelityReport[], maxKl: number | null | undefined): Gate | null {
+type Scored = Pick<FidelityReport, "outputs"> & { overall: { kl: { mean: number } } };
+
+export function gateOf(reports: readonly Scored[], maxKl: number | null | undefined): Gate | null {
   if (maxKl === null || maxKl === undefined) return null;
   if (reports.some(({ outputs }) => outputs?.every(({ kind }) => kind === "values")))
     throw new InputError(

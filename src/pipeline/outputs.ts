@@ -7,6 +7,10 @@ import { hashFile } from "../core/hash.js";
 import { isObject, readJsonObject } from "../core/json.js";
 import { formatList } from "../core/units.js";
 
+export const REPORT_FILE = "report.json";
+export const PAGE_FILE = "report.html";
+export const CONFIG_FILE = "config.yaml";
+export const CSV_FILE = "sweep.csv";
 export const WORK_FOLDER = ".mtcli";
 export const MODEL_CARD = "README.md";
 export const MANIFEST_FILE = "run.json";

@@ -86,8 +86,9 @@ function isPaddingOf(model: LanguageModel, saved: ReadonlyMap<string, Weight>): 
 }
 
 /**
- * Replays on `original` the modes that `saved` (an hf export, or that of an imported model) records, with no data and no search, and then gives the
- * result the saved weights. It fails if the modes do not lead from the one structure to the other.
+ * Replays on `original` the modes that `saved` (an hf export, or that of an imported model) records, with no data and
+ * no search, and then gives the result the saved weights. It fails if the modes do not lead from the one structure to
+ * the other.
  */
 export async function restore(original: string, saved: string, monitor: Monitor = {}): Promise<Model> {
   const [from, to] = [original, saved].map(networkFile);

@@ -7,20 +7,12 @@ import { sweepCsv } from "../report/csv.js";
 import { emptyRow, fillTargets, measuredRow, rankRows } from "../report/sweep-rows.js";
 import { REPORT_VERSION, type SweepPoint, type SweepReport } from "../report/types.js";
 import { InfeasibleError } from "../search/constraints.js";
-import {
-  type CompressConfig,
-  type CompressOptions,
-  explainFullDisk,
-  PAGE_FILE,
-  prepareRun,
-  REPORT_FILE,
-  runConfig,
-} from "./compress.js";
-import { checkOutputs } from "./outputs.js";
+import { type CompressConfig, type CompressOptions, runConfig } from "./compress.js";
+import { explainFullDisk } from "./disk.js";
+import { CSV_FILE, checkOutputs, PAGE_FILE, REPORT_FILE } from "./outputs.js";
+import { otherInputs, prepareRun } from "./prepare.js";
 import { RunFolder } from "./run-folder.js";
 import { blame, expandSweep, type Point, type Sweep } from "./sweep-points.js";
-
-export const CSV_FILE = "sweep.csv";
 
 export interface SweepConfig extends CompressConfig {
   sweep?: { grid?: Record<string, readonly unknown[]>; memory_compression_rates?: readonly number[] };
@@ -40,16 +32,7 @@ async function checkPoints(points: readonly Point[], options: CompressOptions): 
     }
     advance();
   }
-  return points
-    .flatMap(({ config: { model, adapter, teacher, data } }) => [
-      model,
-      adapter,
-      teacher,
-      data.calibration,
-      data.evaluation,
-      configFile,
-    ])
-    .filter((path) => typeof path === "string");
+  return points.flatMap(({ config }) => [config.model, config.teacher ?? [], otherInputs(config, configFile)].flat());
 }
 
 /** @internal */

@@ -9,3 +9,12 @@ export function formatFigure(value: number | null | undefined): string {
 export function formatSetting(value: unknown): string {
   return typeof value === "string" ? value : JSON.stringify(value);
 }
+
+export const percent = (share: number, digits = 1): string => `${(100 * share).toFixed(digits)}%`;
+
+/** "0-3, 7" */
+export function ranges(numbers: readonly number[]): string {
+  const starts = numbers.filter((number) => !numbers.includes(number - 1));
+  const ends = numbers.filter((number) => !numbers.includes(number + 1));
+  return starts.map((start, i) => (start === ends[i] ? `${start}` : `${start}-${ends[i]}`)).join(", ");
+}

@@ -4,7 +4,7 @@ import { toYaml } from "../config/files.js";
 import type { JsonObject } from "../core/json.js";
 import { formatBytes, formatCount } from "../core/units.js";
 import type { ModeRecord } from "../model/model.js";
-import { formatFigure } from "./figures.js";
+import { formatFigure, percent } from "./figures.js";
 import type { FidelityReport, RunReport, TextReport } from "./types.js";
 
 type Facts = Pick<RunReport, "mtcli_version" | "model" | "teacher" | "result" | "data" | "exports" | "fidelity">;
@@ -44,7 +44,7 @@ function fidelity(report: FidelityReport | undefined): string[] {
     ["measure", "value"],
     ["---", "---"],
     ["KL from the original, nats a token", formatFigure(overall.kl.mean) + interval],
-    ["Same most likely token", `${(100 * (1 - overall.mismatch.mean)).toFixed(1)}%`],
+    ["Same most likely token", percent(1 - overall.mismatch.mean)],
     ...(perplexity ? [["Perplexity of the samples", perplexity.join(" → ")]] : []),
     ["Band", bands.verdict],
   ];

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { searchDetails } from "./details.js";
-import { hasClasses } from "./terminal.js";
+import { hasClasses } from "./phrases.js";
 import type { RunReport, SweepPoint, SweepReport } from "./types.js";
 
 type Place = Pick<SweepPoint, "folder" | "settings"> & { rate: number | null };

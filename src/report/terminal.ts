@@ -1,19 +1,10 @@
 /** Plans and reports as text. */
 import { formatBytes, formatCount, formatDuration } from "../core/units.js";
-import type { Acceptance } from "../fidelity/acceptance.js";
-import type { PhaseSummary } from "../fidelity/summary.js";
-import { formatFigure } from "./figures.js";
-import type {
-  DraftReport,
-  FidelityReport,
-  Gate,
-  Inspection,
-  ModelSummary,
-  PartSummary,
-  Plan,
-  RunReport,
-  TextReport,
-} from "./types.js";
+import type { Bands, Estimate, PhaseSummary } from "../fidelity/summary.js";
+import type { Metrics, TopKScores } from "../fidelity/top-k/compare.js";
+import { percent, ranges } from "./figures.js";
+import { agreementRows, describeDepth, describeText, draftGateLine, draftRows, draftSummary } from "./phrases.js";
+import type { FidelityReport, Gate, Inspection, PartSummary, Plan, RunReport } from "./types.js";
 
 export function table(rows: readonly (readonly string[])[], indent = ""): string {
   const width = (column: number): number => Math.max(...rows.map((row) => row[column]?.length ?? 0));
@@ -27,42 +18,6 @@ export function table(rows: readonly (readonly string[])[], indent = ""): string
           .trimEnd(),
     )
     .join("\n");
-}
-
-export function describeText({ file, samples, tokens, held_out }: TextReport): string {
-  if (tokens === 0)
-    return `${samples.toLocaleString("en")} example${samples === 1 ? "" : "s"} ${held_out ? "held out from" : "of"} ${file ?? "random noise"}`;
-  const source = file === undefined ? "written by the model" : `${held_out ? "held out from" : "of"} ${file}`;
-  return `${tokens.toLocaleString("en")} tokens in ${samples} sample${samples === 1 ? "" : "s"} ${source}`;
-}
-
-export const percent = (share: number, digits = 1): string => `${(100 * share).toFixed(digits)}%`;
-
-export const describeDepth = ({ family, layers }: ModelSummary): string =>
-  `${layers} ${family === "onnx" ? "blocks" : "layers"}`;
-
-/** Whether the report's KL and top-1 figures mean anything. */
-export const hasClasses = ({ outputs }: FidelityReport): boolean =>
-  outputs?.some(({ kind }) => kind === "classes") ?? true;
-
-/** How close an imported model is, as pairs of a name and a figure. */
-export function agreementRows(report: FidelityReport): [string, string][] {
-  const { overall, accuracy, outputs = [] } = report;
-  return [
-    ...(accuracy ? [["Accuracy", `${percent(accuracy.base)} → ${percent(accuracy.candidate)}`]] : []),
-    ...(hasClasses(report)
-      ? [
-          ["Same top class", percent(1 - overall.mismatch.mean)],
-          ["KL", formatFigure(overall.kl.mean)],
-        ]
-      : []),
-    ...outputs.map(({ name, relative_error, other_shape }) => [
-      `Error in ${name}`,
-      other_shape === 1
-        ? "its shape differs in every batch"
-        : `${formatFigure(100 * relative_error)}%${other_shape ? `; its shape differs in ${percent(other_shape, 0)} of batches` : ""}`,
-    ]),
-  ] as [string, string][];
 }
 
 export function formatPlan(plan: Plan): string {
@@ -82,32 +37,55 @@ export function formatPlan(plan: Plan): string {
   return `Plan\n${table(rows, "  ")}\n`;
 }
 
-const SCORE_HEADINGS = ["KL [95% interval]", "EAR", "mismatch", "ΔNLL", "perplexity"];
+const PHASES = ["prefill", "generation", "overall"] as const;
+const METRIC_HEADINGS = ["KL [95% interval]", "EAR", "mismatch", "ΔNLL"];
 
-function scoreCells({ kl, ear, mismatch, delta_nll, perplexity }: PhaseSummary): string[] {
+function formatKl({ mean, ci95 }: Estimate): string {
   const short = (value: number): string =>
     value === 0 ? "0" : value < 1e-3 ? value.toExponential(1) : value.toFixed(4);
+  return short(mean) + (ci95 ? ` [${ci95.map(short).join(", ")}]` : "");
+}
+
+function metricCells({ kl, ear, mismatch, delta_nll: nll }: Metrics): string[] {
   return [
-    short(kl.mean) + (kl.ci95 ? ` [${kl.ci95.map(short).join(", ")}]` : ""),
+    formatKl(kl),
     ear.mean.toFixed(3),
     percent(mismatch.mean),
-    `${delta_nll.mean > 0 ? "+" : ""}${delta_nll.mean.toFixed(4)}`,
-    `${perplexity.base.toFixed(2)} → ${perplexity.candidate.toFixed(2)}`,
+    `${nll.mean > 0 ? "+" : ""}${nll.mean.toFixed(4)}`,
   ];
 }
+
+const formatPerplexity = ({ base, candidate }: PhaseSummary["perplexity"]): string =>
+  `${base.toFixed(2)} → ${candidate.toFixed(2)}`;
+
+const bandLine = ({ verdict }: Bands): string => `Band: ${verdict}, by rules of thumb that were made for large models.`;
 
 /** Within 80 columns. */
 function scoreTable(title: string, report: FidelityReport): string {
   if (report.outputs) return table([...agreementRows(report), ["Band", report.bands.verdict]]);
-  const rows = (["prefill", "generation", "overall"] as const).flatMap((name) => {
+  const rows = PHASES.flatMap((name) => {
     const phase = report[name];
-    return phase ? [[name, ...scoreCells(phase)]] : [];
+    return phase ? [[name, ...metricCells(phase), formatPerplexity(phase.perplexity)]] : [];
   });
-  const band = `Band: ${report.bands.verdict}, by rules of thumb that were made for large models.`;
-  return `${table([[title, ...SCORE_HEADINGS], ...rows])}\n${band}`;
+  return `${table([[title, ...METRIC_HEADINGS, "perplexity"], ...rows])}\n${bandLine(report.bands)}`;
 }
 
-function gateLine({ kl, max_kl, passed }: Gate): string {
+export function topKLines(scores: TopKScores): string[] {
+  const rows = PHASES.flatMap((name) => {
+    const { kl, ear, mismatch, delta_nll } = scores[name];
+    if (!kl || !ear || !mismatch || !delta_nll) return [];
+    return [[name, ...metricCells({ kl, ear, mismatch, delta_nll }), String(kl.n)]];
+  });
+  const { actual_unlisted: unlisted, compared } = scores.positions;
+  const rough = `ΔNLL is rough: ${percent(unlisted / compared)} of the tokens are missing from a top-k list.`;
+  return [
+    table([["", ...METRIC_HEADINGS, "positions"], ...rows]),
+    bandLine(scores.bands),
+    ...(unlisted > 0 ? [rough] : []),
+  ];
+}
+
+export function gateLine({ kl, max_kl, passed }: Gate): string {
   return `Gate ${passed ? "passed" : "failed"}: KL ${kl.toPrecision(3)} against max_kl ${max_kl}.`;
 }
 
@@ -116,38 +94,8 @@ export function formatFidelity(report: FidelityReport, gate: Gate | null): strin
   return `${[...lines, ...(gate ? [gateLine(gate)] : [])].join("\n")}\n`;
 }
 
-/** With the headings first. */
-export function draftRows(draft: DraftReport): string[][] {
-  const alone = draft.tokens_per_second_without;
-  const row = (name: string, own: Acceptance): string[] => [
-    name,
-    own.acceptance_length.toFixed(2),
-    `${formatFigure(own.tokens_per_second)} (${(own.tokens_per_second / alone).toFixed(2)}×)`,
-    own.acceptance_by_position.map((share) => percent(share, 0)).join(" "),
-  ];
-  return [
-    ["draft", "acceptance length", "tokens/s", "accepted, by position"],
-    row(draft.method, draft),
-    row("n-gram", draft.ngram),
-    ["none", "1.00", formatFigure(alone), ""],
-  ];
-}
-
-export function draftSummary({ prompts, tokens, identical_outputs: identical, path }: DraftReport): string {
-  return (
-    `Greedy, ${tokens.toLocaleString("en")} new tokens after ${describeText(prompts)}.\n` +
-    `${identical} of ${prompts.samples} outputs are the model's own. The draft is in ${path}.`
-  );
-}
-
-export function draftGateLine({ gate, acceptance_length: length }: DraftReport): string | undefined {
-  if (!gate) return undefined;
-  const outcome = gate.passed ? "passed" : "failed";
-  return `Gate ${outcome}: acceptance length ${length.toFixed(3)} against min_acceptance ${gate.min_acceptance}.`;
-}
-
 export function formatRun(report: RunReport, reportPaths: readonly string[]): string {
-  const original = report.model.weight_bytes;
+  const { path: source, weight_bytes: original } = report.teacher ?? report.model;
   const sizes = Object.entries(report.exports).map(([format, { path, weight_bytes }]) => [
     format,
     formatBytes(weight_bytes),
@@ -155,11 +103,7 @@ export function formatRun(report: RunReport, reportPaths: readonly string[]): st
     path,
   ]);
   const sections = [
-    table([
-      ["", "weights", "share", "folder"],
-      ["original", formatBytes(original), "100%", report.model.path],
-      ...sizes,
-    ]),
+    table([["", "weights", "share", "folder"], ["original", formatBytes(original), "100%", source], ...sizes]),
   ];
   const { before, after } = report.network?.macs ?? {};
   if (before && after)
@@ -175,13 +119,6 @@ export function formatRun(report: RunReport, reportPaths: readonly string[]): st
     [...(report.gate ? [gateLine(report.gate)] : []), done, `Report: ${reportPaths.join(", ")}`].join("\n"),
   );
   return `${sections.join("\n\n")}\n`;
-}
-
-/** "0-3, 7" */
-export function ranges(numbers: readonly number[]): string {
-  const starts = numbers.filter((number) => !numbers.includes(number - 1));
-  const ends = numbers.filter((number) => !numbers.includes(number + 1));
-  return starts.map((start, i) => (start === ends[i] ? `${start}` : `${start}-${ends[i]}`)).join(", ");
 }
 
 function networkRows({ inputs, outputs, macs, layers }: NonNullable<Inspection["network"]>): string[][] {

@@ -9,7 +9,10 @@ import type { ModelSize } from "../model/model.js";
 /** Of report.json and of the report of `mtcli fidelity`. Keys may be added within a version; none is changed. */
 export const REPORT_VERSION = 1;
 
-/** The tokens that were used, and where they came from. With no `file`, the model wrote them. An imported model has 0 tokens, and noise for no file. */
+/**
+ * The tokens that were used, and where they came from. With no `file`, the model wrote them. An imported model has
+ * 0 tokens, and with no `file` was given noise.
+ */
 export type TextReport = Pick<TextUse, "samples" | "tokens"> & Partial<TextUse>;
 
 export interface ModelSummary extends ModelSize {

@@ -9,8 +9,7 @@ import { NO_LOGPROB, type TopList } from "./side.js";
 const FLOOR = Math.log(1e-9);
 const MAX_EXAMPLES = 10;
 
-export const METRICS = ["kl", "ear", "mismatch", "delta_nll"] as const;
-export type Metrics<Value = Estimate> = Record<(typeof METRICS)[number], Value>;
+export type Metrics<Value = Estimate> = Record<"kl" | "ear" | "mismatch" | "delta_nll", Value>;
 
 export interface TopKScores {
   prefill: Metrics<Estimate | null>;

@@ -8,7 +8,7 @@ import { isObject } from "../../core/json.js";
 import { idOfName } from "./replies.js";
 import type { Naming, TopList } from "./side.js";
 
-export const RECORD_VERSION = 1;
+const RECORD_VERSION = 1;
 
 const head = z.object({ prompt_idx: z.int().min(0), format_version: z.int().max(RECORD_VERSION).optional() });
 
@@ -32,7 +32,7 @@ const scoredSchema = head
     message: "expected one entry for each token",
   });
 
-export type SkippedRecord = z.infer<typeof skippedSchema>;
+type SkippedRecord = z.infer<typeof skippedSchema>;
 export type ScoredRecord = z.infer<typeof scoredSchema>;
 export type PromptRecord = SkippedRecord | ScoredRecord;
 

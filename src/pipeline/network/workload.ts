@@ -13,8 +13,8 @@ import { fingerprint } from "../../model/fingerprint.js";
 import { sizeOf } from "../../model/model.js";
 import { type Network, wiringOf } from "../../model/network.js";
 import { skippedLayers } from "../../model/network-layers.js";
+import { percent } from "../../report/figures.js";
 import { networkChanges } from "../../report/network.js";
-import { percent } from "../../report/terminal.js";
 import { activationBytes } from "../../runtime/network-stream.js";
 import { fidelityReport } from "../fidelity.js";
 import { replayStructure } from "../restore.js";
@@ -126,7 +126,6 @@ export async function networkWorkload(
   backend: Backend,
   guard: (paths: string[]) => Promise<void>,
 ): Promise<Workload> {
-  if (config.adapter) throw new ConfigError("An adapter is for a language model. Leave adapter out.");
   const opened = await openNetwork(file, config.data, config.seed, config.fidelity !== null, backend);
   const { training, evaluation, reports } = opened;
   const { start, original } = await openTeacher(config, opened, backend);

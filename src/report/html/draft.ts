@@ -1,4 +1,4 @@
-import { draftGateLine, draftRows, draftSummary } from "../terminal.js";
+import { draftGateLine, draftRows, draftSummary } from "../phrases.js";
 import type { RunReport } from "../types.js";
 import { type Content, card, html, section, table } from "./markup.js";
 

@@ -1,5 +1,5 @@
 import { formatBytes } from "../../core/units.js";
-import { ranges } from "../terminal.js";
+import { ranges } from "../figures.js";
 import type { LayerChange, LayerShape, RunReport } from "../types.js";
 import { type Content, html, section, table } from "./markup.js";
 

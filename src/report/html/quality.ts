@@ -1,7 +1,7 @@
 import * as Plot from "@observablehq/plot";
 import { formatBytes } from "../../core/units.js";
-import { formatFigure } from "../figures.js";
-import { agreementRows, describeText, hasClasses, percent } from "../terminal.js";
+import { formatFigure, percent } from "../figures.js";
+import { agreementRows, describeText, hasClasses } from "../phrases.js";
 import type { RunReport } from "../types.js";
 import { COLORS, chart, fromZero } from "./chart.js";
 import { type Content, columns, html, section, table } from "./markup.js";

@@ -1,6 +1,6 @@
 import { basename, resolve } from "node:path";
 import { formatBytes, formatDuration } from "../../core/units.js";
-import { describeDepth } from "../terminal.js";
+import { describeDepth } from "../phrases.js";
 import type { RunReport } from "../types.js";
 import { draftSection } from "./draft.js";
 import { errorsSection } from "./errors.js";

@@ -1,7 +1,7 @@
 import { formatBytes, formatCount } from "../../core/units.js";
 import type { Band } from "../../fidelity/summary.js";
-import { formatFigure } from "../figures.js";
-import { agreementRows, percent } from "../terminal.js";
+import { formatFigure, percent } from "../figures.js";
+import { agreementRows } from "../phrases.js";
 import type { Diagnosis, FidelityReport, Gate, RunReport } from "../types.js";
 import { draftCard } from "./draft.js";
 import { card, html, type Markup, type Tone } from "./markup.js";
