@@ -120,8 +120,13 @@ export function configSchema(): z.ZodObject {
   return runSchema.extend(modeSections());
 }
 
+/** The launcher takes its own keys out before it parses a run. Any of these shows a config that was meant for it. */
+const LAUNCH_KEYS = ["pipeline", "executor", "slurm_config", "workers"];
+
 export function parseRunConfig(values: JsonObject): RunConfig {
   const sections = modeSections();
+  const launching = LAUNCH_KEYS.find((key) => key in values && !(key in sections));
+  if (launching) throw new ConfigError(`${launching} is a key of mtcli launch. Use that command, or remove the key.`);
   const all: JsonObject = validate(configSchema(), values);
   const { modes, ...run } = Object.fromEntries(Object.entries(all).filter(([key]) => !(key in sections))) as z.infer<
     typeof runSchema

@@ -2,8 +2,13 @@ import { spawnSync } from "node:child_process";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
+import type { RunConfig } from "../../../src/config/schema.js";
 import { compress, inspect, sweep } from "../../../src/index.js";
+import { describeLaunch, readJob } from "../../../src/launch/launch.js";
+import { parseWork, WORK_FILE } from "../../../src/launch/work-file.js";
+import { compressChecked } from "../../../src/pipeline/compress.js";
 import { writeStartingConfig } from "../../../src/pipeline/init.js";
+import { roundsOf, runShare } from "../../../src/pipeline/rounds.js";
 import { sharedEngine } from "../../support/engine.js";
 import { smallCnn, someImages, writeNetwork, writeNpz } from "../../support/networks.js";
 import { asOverrides, runCli } from "../../support/processes.js";
@@ -65,6 +70,20 @@ describe("examples/", () => {
     const report = await compress(run, example("cnn.yaml"));
     expect(report.network?.macs.after).toBeLessThanOrEqual(0.75 * Number(report.network?.macs.before));
     expect(report.network?.layers[0].after.format).toMatch(/int8/);
+  });
+
+  test("cluster.yaml", async () => {
+    const { configFile } = example("cluster.yaml");
+    const puzzletron = { scoring_tokens: 64, num_solutions: 1, checked_candidates: 0, linear: false };
+    const run = { ...small(), fidelity: null, puzzletron, slurm_config: { local: true } };
+    const job = await readJob(configFile, asOverrides(run), {});
+    expect(await describeLaunch(job, {})).toMatch(/sbatch .*cluster_puzzletron .*--array=0-7 --cpus-per-task=16/);
+    const work = parseWork(JSON.parse(job.files[WORK_FILE])) as RunConfig;
+    const [round] = roundsOf(work);
+    for (const index of [undefined, 0, 1]) await runShare(work, round, { index, count: 8 }, {});
+    const report = await compressChecked(work, {});
+    expect(report.result.parameters).toBeLessThanOrEqual(0.75 * report.model.parameters);
+    await expect(compress({ model }, { configFile })).rejects.toThrow("executor is a key of mtcli launch");
   });
 
   test("plug-in-mode.mjs", () => {
