@@ -98,8 +98,8 @@ export function sweepPage(report: SweepReport): string {
       "The points",
       table(["point", ...headings], rows),
       headings.includes("speed") &&
-        html`<p class="note">Speed is a short greedy decode of the first export by mtcli, against the original's. An hf
-export runs dequantized.</p>`,
+        html`<p class="note">Speed is a short greedy decode of the first export by mtcli, against the original's. Every
+export but onnx runs dequantized.</p>`,
       points.map(({ message }, index) => message && html`<p><b class="fair">Point ${index + 1}:</b> ${message}</p>`),
     ),
   ]);

@@ -27,7 +27,7 @@ function sizeCard({ model, teacher, result, exports, network }: RunReport): Mark
 /** The headline is no ratio: against an onnx export, most of one can be the runtime's doing and not the model's. */
 function speedCard({ original, exports }: Diagnosis["tokens_per_second"], unit: string): Markup {
   const [[format, fastest], ...others] = Object.entries(exports).sort(([, a], [, b]) => b - a);
-  const label = (name: string): string => (name === "hf" ? "hf, dequantized" : name);
+  const label = (name: string): string => (name === "onnx" ? name : `${name}, dequantized`);
   const rate = (speed: number): string => `${formatFigure(speed)} ${unit}/s`;
   return card(`Speed (${label(format)})`, rate(fastest), [
     ...others.map(([name, speed]) => `${label(name)}: ${rate(speed)}`),
@@ -66,8 +66,8 @@ export function verdict(report: RunReport): Markup {
   ];
   const how = network
     ? `Speed is that of each file in its smallest batch, on ${device}. The bands are rules of thumb.`
-    : `Speed is a short greedy decode of one sequence by mtcli, on ${device}. It runs the original and an hf export ` +
-      "in float32, part by part, and an onnx export as one graph, which is faster in itself. " +
+    : `Speed is a short greedy decode of one sequence by mtcli, on ${device}. It runs an onnx export as one ` +
+      "graph, which is faster in itself, and the original and every other export in float32, part by part. " +
       "The bands are rules of thumb for large models; small ones rarely meet them.";
   const note = fidelity ? how : "The fidelity check was off, so neither quality nor speed was measured.";
   return html`<div class="cards">${cards}</div><p class="note">${note}</p>`;
