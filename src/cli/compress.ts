@@ -1,13 +1,12 @@
 import { dirname, join } from "node:path";
 import type { Command } from "commander";
-import { InputError } from "../core/errors.js";
-import { statIfThere } from "../core/files.js";
 import { expandHome } from "../core/paths.js";
 import type { CompressConfig, CompressOptions } from "../pipeline/compress.js";
 import { GateError } from "../pipeline/gate.js";
 import { PAGE_FILE, REPORT_FILE } from "../pipeline/outputs.js";
 import { formatPlan, formatRun } from "../report/terminal.js";
 import type { RunReport } from "../report/types.js";
+import { checkOverrides } from "./options.js";
 import { watch } from "./watch.js";
 
 const EXAMPLE = `
@@ -29,11 +28,6 @@ export function addCompress(program: Command): void {
 }
 
 async function run(overrides: string[], { config: configFile }: { config?: string }): Promise<void> {
-  const bare = overrides.find((argument) => !/^~|=/.test(argument));
-  if (bare !== undefined && (await statIfThere(bare))) {
-    const meant = /\.(ya?ml|json)$/.test(bare) ? `--config ${bare}` : `model=${bare}`;
-    throw new InputError(`The path ${bare} is given with no key. Did you mean ${meant}?`);
-  }
   await runCompress({}, configFile, overrides);
 }
 
@@ -42,6 +36,7 @@ export async function runCompress(
   configFile: string | undefined,
   overrides: string[],
 ): Promise<RunReport> {
+  await checkOverrides(overrides);
   const { compress } = await import("../pipeline/compress.js");
   return showCompression((options) => compress(config, { ...options, configFile, overrides }));
 }

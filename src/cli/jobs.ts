@@ -3,6 +3,7 @@ import type { Command } from "commander";
 import { InputError } from "../core/errors.js";
 import { formatJson } from "../core/json.js";
 import { type Monitor, note } from "../core/monitor.js";
+import { expandHome } from "../core/paths.js";
 import { formatList } from "../core/units.js";
 import type { LaunchStatus, TaskStatus } from "../launch/jobs.js";
 import type { LaunchRecord } from "../launch/record.js";
@@ -34,7 +35,7 @@ export function addJobs(program: Command): void {
 }
 
 async function open(launch: string | undefined): Promise<LaunchRecord> {
-  return (await import("../launch/record.js")).findRecord(launch);
+  return (await import("../launch/record.js")).findRecord(launch && expandHome(launch));
 }
 
 function describe({ state, exit_code, detail, allow_to_fail }: TaskStatus): string {

@@ -1,5 +1,6 @@
 import { type Command, Option } from "commander";
 import { InputError } from "../core/errors.js";
+import { expandHome } from "../core/paths.js";
 import type { LaunchStatus } from "../launch/jobs.js";
 import type { LaunchRecord } from "../launch/record.js";
 import { formatStatus, printLogs } from "./jobs.js";
@@ -55,7 +56,8 @@ function conclude(record: LaunchRecord, status: LaunchStatus): void {
 }
 
 async function run(overrides: string[], flags: Flags): Promise<void> {
-  const file = flags.config ?? flags.yaml;
+  const given = flags.config ?? flags.yaml;
+  const file = given && expandHome(given);
   if (file === undefined && !overrides.some((argument) => argument.includes("=")))
     throw new InputError(`Say what to launch, with --config ${overrides[0] ?? "FILE"}.`);
   const { describeLaunch, launch, readJob } = await import("../launch/launch.js");

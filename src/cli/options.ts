@@ -1,6 +1,7 @@
 import { InvalidArgumentError, Option } from "commander";
 import { DEVICES } from "../backends/device.js";
 import { InputError } from "../core/errors.js";
+import { statIfThere } from "../core/files.js";
 import { expandHome } from "../core/paths.js";
 import { parseNumber, parseShare } from "../core/quantities.js";
 
@@ -43,12 +44,29 @@ export function integerFrom(
   };
 }
 
+/** Explains the two usual slips among `key=value` arguments: a path with no key, and a value that the shell has split. */
+export async function checkOverrides(overrides: readonly string[]): Promise<void> {
+  const place = overrides.findIndex((argument) => !/^'?~(?![\\/])|=/.test(argument));
+  if (place < 0) return;
+  const [bare, before] = [overrides[place], overrides[place - 1]];
+  if (await statIfThere(expandHome(bare))) {
+    const meant = /\.(ya?ml|json)$/.test(bare) ? `--config ${bare}` : `model=${bare}`;
+    throw new InputError(`The path ${bare} is given with no key. Did you mean ${meant}?`);
+  }
+  if (before?.includes("="))
+    throw new InputError(
+      `"${bare}" is not an override. Write key=value, and quote one with a space: "${before} ${bare}".`,
+    );
+}
+
 export function deviceOption(): Option {
-  return new Option("--device <device>", "where to compute").choices(DEVICES).default("auto");
+  const option = new Option("--device <device>", "where to compute").choices(DEVICES).default("auto");
+  const choose = option.parseArg;
+  return option.argParser((text, previous) => choose?.(text.toLowerCase(), previous));
 }
 
 export function adapterOption(): Option {
-  return new Option("--adapter <folder>", "a LoRA adapter from PEFT, merged into the model").argParser(expandHome);
+  return new Option("--adapter <folder>", "a LoRA adapter from PEFT, merged into the model");
 }
 
 export function draftOption(): Option {

@@ -1,6 +1,8 @@
 import { resolve } from "node:path";
 import type { Command } from "commander";
 import { InputError } from "../core/errors.js";
+import { expandHome } from "../core/paths.js";
+import { parseSeconds } from "../core/quantities.js";
 import type { RelayFolder } from "../launch/relay/folder.js";
 import { integerFrom, numberFrom } from "./options.js";
 import { watch } from "./watch.js";
@@ -22,14 +24,22 @@ export function addRelay(program: Command): void {
     .description("run commands in a container through a folder that it shares with the host")
     .addHelpText("after", EXAMPLE);
   const add = (name: string, description: string): Command =>
-    relay.command(name).description(description).option("--relay-dir <folder>", "the shared folder", ".relay");
+    relay
+      .command(name)
+      .description(description)
+      .option("--relay-dir <folder>", "the shared folder", expandHome, ".relay");
   add("server", "run the commands that appear in the folder")
-    .option("--workdir <folder>", "where commands run", ".")
+    .option("--workdir <folder>", "where commands run", expandHome, ".")
     .option("--owner <uid>", "as root, serve this user of the host", integerFrom(0, 2 ** 32 - 2))
     .action(serve);
   add("run", "have the server run a command, and exit with its status")
     .argument("<command...>", "a program and its arguments, or one text for bash")
-    .option("--timeout <seconds>", "cancel it after this long, waiting included", numberFrom(0.1), 600)
+    .option(
+      "--timeout <seconds>",
+      "cancel it after this long, waiting included",
+      numberFrom(0.1, undefined, parseSeconds),
+      600,
+    )
     .showHelpAfterError("Put -- before a command that has options, as in: mtcli relay run -- ls -l")
     .action(run);
   add("handshake", "check that the server answers").action(async (flags: Flags) => {

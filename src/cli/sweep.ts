@@ -6,7 +6,7 @@ import { CSV_FILE, PAGE_FILE } from "../pipeline/outputs.js";
 import { formatSweep } from "../report/sweep-table.js";
 import { formatPlan } from "../report/terminal.js";
 import type { SweepPoint, SweepReport } from "../report/types.js";
-import { EXIT } from "./options.js";
+import { checkOverrides, EXIT } from "./options.js";
 import { watch } from "./watch.js";
 
 const EXAMPLE = `
@@ -37,6 +37,7 @@ function failureOf(points: readonly SweepPoint[]): [status: number, message: str
 }
 
 async function run(overrides: string[], { config: configFile }: { config?: string }): Promise<void> {
+  await checkOverrides(overrides);
   const { sweep } = await import("../pipeline/sweep.js");
   await showSweep((options) => sweep({}, { ...options, configFile, overrides }));
 }

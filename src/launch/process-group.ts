@@ -8,7 +8,8 @@ function signalGroup(leader: number, signal: NodeJS.Signals | 0): boolean {
   try {
     return process.kill(-leader, signal);
   } catch (error) {
-    if (systemCode(error) === "ESRCH") return false;
+    // macOS refuses a group whose processes have all ended but have not yet been waited for.
+    if (systemCode(error) === "ESRCH" || (systemCode(error) === "EPERM" && process.platform === "darwin")) return false;
     throw error;
   }
 }

@@ -19,9 +19,9 @@ export function explainFullDisk(error: unknown): never {
   );
 }
 
-/** Undefined where the system does not say, as on some network drives. */
+/** Undefined where the system does not say, as on some network drives, and for a drive letter that is not there. */
 async function freeBytes(path: string): Promise<number | undefined> {
-  if (!(await statIfThere(path))) return freeBytes(dirname(path));
+  if (!(await statIfThere(path))) return dirname(path) === path ? undefined : freeBytes(dirname(path));
   const found = await statfs(path).catch(() => undefined);
   return found?.blocks ? found.bavail * found.bsize : undefined;
 }

@@ -2,6 +2,7 @@ import type { Backend } from "../backends/backend.js";
 import { type Device, openBackend } from "../backends/device.js";
 import { InputError, UnsupportedError } from "../core/errors.js";
 import type { Monitor } from "../core/monitor.js";
+import { expandHome } from "../core/paths.js";
 import { type ChatMessage, Tokenizer } from "../data/tokenizer.js";
 import { readHfModel } from "../formats/hf/read.js";
 import { readHistory } from "../formats/history.js";
@@ -116,7 +117,7 @@ async function readWithAdapter(
     );
   }
   const model = location.format === "gguf" ? location.model : await readHfModel(location.folder);
-  return mergeAdapter(model, adapter, backend, monitor);
+  return mergeAdapter(model, expandHome(adapter), backend, monitor);
 }
 
 /** @internal `cacheBytes` of its weights are kept in memory. */

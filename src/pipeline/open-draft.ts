@@ -2,6 +2,7 @@ import type { Backend } from "../backends/backend.js";
 import { InputError, UnsupportedError } from "../core/errors.js";
 import { statIfThere } from "../core/files.js";
 import type { Monitor } from "../core/monitor.js";
+import { expandHome } from "../core/paths.js";
 import { Tokenizer } from "../data/tokenizer.js";
 import { MOST_GUESSES } from "../formats/draft/config.js";
 import { readDraft } from "../formats/draft/folder.js";
@@ -93,6 +94,6 @@ export async function openDraft(
     throw new InputError(`The draft is to guess ${count} tokens at a time. Give a number from 1 to ${MOST_GUESSES}.`);
   if (target instanceof ModelRunner) requireRewindable(target.model);
   if (typeof source !== "string") return { ...checkOwn(source, target), guesses: count };
-  const draft = source === "ngram" ? ngramDraft : await readFrom(source, host, monitor);
+  const draft = source === "ngram" ? ngramDraft : await readFrom(expandHome(source), host, monitor);
   return { ...(inTurn ? takingTurns(draft, inTurn) : draft), guesses: count ?? draft.guesses };
 }

@@ -69,8 +69,9 @@ export async function refuseForeignFiles(folder: string, name: string, { outputs
     if (!hash || (basename(file) === MODEL_CARD && hash !== (await hashFile(join(folder, file))))) foreign.push(file);
   }
   if (foreign.length === 0) return;
+  const edited = foreign.some((file) => outputs[name]?.files[file]) ? " as it is now" : "";
   throw new InputError(
-    `This run would replace ${formatList(foreign.map((file) => join(folder, file)))}, which mtcli did not make. ` +
+    `This run would replace ${formatList(foreign.map((file) => join(folder, file)))}, which mtcli did not make${edited}. ` +
       "Move that away, or choose another output.",
   );
 }

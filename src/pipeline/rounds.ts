@@ -101,7 +101,10 @@ export async function runShare(work: Work, { step }: Round, share: Share, option
   const open = (): Promise<RunFolder> =>
     index === undefined ? RunFolder.open(work.output, options) : RunFolder.openShare(work.output, index, options);
   if (isSweep(work) && index === undefined) await checkSweep(work, options);
-  if (step === undefined) return sharePoints(work as Sweep, share, options, await open()).catch(explainFullDisk);
+  if (step === undefined)
+    return open()
+      .then((host) => sharePoints(work as Sweep, share, options, host))
+      .catch(explainFullDisk);
   for (const config of configsOf(work)) {
     try {
       return await shareBlocks(config, { step, share }, options, open).catch(explainFullDisk);

@@ -94,7 +94,7 @@ export async function checkSweep({ output, points }: Sweep, options: CompressOpt
 /** @internal */
 export async function runSweep(expanded: Sweep, options: CompressOptions): Promise<SweepReport> {
   await checkSweep(expanded, options);
-  const folder = await RunFolder.open(expanded.output, options);
+  const folder = await RunFolder.open(expanded.output, options).catch(explainFullDisk);
   try {
     return await runPoints(expanded.points, options, folder).catch(explainFullDisk);
   } finally {

@@ -1,7 +1,7 @@
 /** The four modes of the check over top-k lists, as Model Optimizer's fidelity_check.py has them. */
 import { setMaxListeners } from "node:events";
 import type { Device } from "../backends/device.js";
-import { InputError } from "../core/errors.js";
+import { InputError, RunError } from "../core/errors.js";
 import { writeWhole } from "../core/files.js";
 import { formatJson } from "../core/json.js";
 import { type Monitor, type ProgressEvent, warn } from "../core/monitor.js";
@@ -175,6 +175,16 @@ async function writeCollected(path: string, records: PromptRecord[]): Promise<To
   return { path, scored: records.length - skipped.length, skipped };
 }
 
+/** The journal stays if the output cannot be written, as on a full disk. It goes if nothing in it could be compared. */
+async function concluding(journal: Journal, writing: Promise<TopKResult>): Promise<TopKResult> {
+  const result = await writing.catch((error: unknown) => {
+    if (error instanceof RunError) journal.remove();
+    throw error;
+  });
+  journal.remove();
+  return result;
+}
+
 async function runFull(run: Run): Promise<TopKResult> {
   const sources = [sourceOf(run, "base"), sourceOf(run, "quant")];
   const { output = DEFAULT_REPORT } = run;
@@ -193,7 +203,7 @@ async function runFull(run: Run): Promise<TopKResult> {
   const models = { base_url, base_model: base.model, quant_url, quant_model: candidate.model };
   const records = [0, 1].map((side) => pairs.flatMap((pair) => pair[side] ?? []));
   const settings = { ...models, dataset: run.dataset ?? "built-in", ...config, token_names: method.naming };
-  return writeReport(run, output, records, settings).finally(journal.remove);
+  return concluding(journal, writeReport(run, output, records, settings));
 }
 
 async function runCollectBase(run: Run): Promise<TopKResult> {
@@ -206,7 +216,7 @@ async function runCollectBase(run: Run): Promise<TopKResult> {
   const records = await collect(run, journal, [...prompts.keys()], async (index) => [
     await collectBase(base, index, prompts[index], config.max_new_tokens, method),
   ]);
-  return writeCollected(output, records.flat()).finally(journal.remove);
+  return concluding(journal, writeCollected(output, records.flat()));
 }
 
 function isContinued(record: PromptRecord | undefined): record is ScoredRecord & Continued {
@@ -249,7 +259,7 @@ async function runCollectQuant(run: Run): Promise<TopKResult> {
         : { prompt_idx: index, skipped: true, reason: "The base skipped it." },
     ];
   });
-  return writeCollected(output, records.flat()).finally(journal.remove);
+  return concluding(journal, writeCollected(output, records.flat()));
 }
 
 async function runCompare(run: Run): Promise<TopKResult> {

@@ -2,7 +2,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { z } from "zod";
-import { integerFrom, numberFrom } from "../../../src/cli/options.js";
+import { checkOverrides, deviceOption, integerFrom, numberFrom } from "../../../src/cli/options.js";
 import { composeConfig } from "../../../src/config/compose.js";
 import { parseRunConfig, resolvedValues } from "../../../src/config/schema.js";
 import { validate } from "../../../src/config/validate.js";
@@ -72,6 +72,14 @@ test("a plug-in's keys, and flags, have the same spellings", () => {
   expect(validate(schema, { steps: "2k", kind: "fast" })).toEqual({ steps: 2000, kind: "Fast" });
   expect([integerFrom(1)("2k"), numberFrom(0, 1)("90%")]).toEqual([2000, 0.9]);
   expect(() => numberFrom(0)("90%")).toThrow(/Give a number/);
+  expect(deviceOption().parseArg?.("CPU", "auto")).toBe("cpu");
+  expect(() => deviceOption().parseArg?.("gpu", "auto")).toThrow(/Allowed choices/);
+});
+
+test("a value that the shell has split is to be quoted, and a bare path needs its key", async () => {
+  await expect(checkOverrides(["memory_budget=2", "GiB"])).rejects.toThrow('"memory_budget=2 GiB"');
+  await expect(checkOverrides([scratch()])).rejects.toThrow("Did you mean model=");
+  await checkOverrides(["seed=1", "~quantize", "'~data'"]);
 });
 
 test("the single quotes that cmd leaves on an override come off", async () => {

@@ -1,4 +1,4 @@
-import { appendFileSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { appendFileSync, existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { beforeEach, describe, expect, onTestFinished, test, vi } from "vitest";
@@ -442,4 +442,11 @@ test("the command writes its default report, gates, and shows the key nowhere", 
   const mistyped = await runCliAsync([...args, `--apikey=${key}`], folder);
   expect(mistyped).toMatchObject({ status: 2, stderr: expect.stringContaining("unknown option '--apikey'") });
   expect(JSON.stringify([run, refused, mistyped, report])).not.toContain("secret");
+});
+
+test("the finished prompts are kept when the report cannot be written", async () => {
+  const output = join(scratch(), "report.json");
+  mkdirSync(`${output}.partial`);
+  await expect(between({}, {}, { output })).rejects.toThrow("report.json.partial");
+  expect(readLines(`${output}.progress`)).toHaveLength(1 + PROMPTS.length);
 });

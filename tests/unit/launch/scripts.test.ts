@@ -2,10 +2,11 @@
 import { execFileSync } from "node:child_process";
 import { readdirSync, writeFileSync } from "node:fs";
 import fc from "fast-check";
-import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
+import { afterEach, beforeEach, describe, expect, onTestFinished, test, vi } from "vitest";
 import { InputError } from "../../../src/core/errors.js";
 import type { ProgressEvent } from "../../../src/core/monitor.js";
 import { describeLaunch, readJob } from "../../../src/launch/launch.js";
+import { stopGroup } from "../../../src/launch/process-group.js";
 import { indicesOf } from "../../../src/launch/settings.js";
 import { formatWord, quoteAll, splitWords } from "../../../src/launch/shell.js";
 import { failureOf } from "../../support/failure.js";
@@ -190,4 +191,15 @@ test.each<[object, string[], RegExp]>([
   const error = await failureOf(dryRun(config, ...overrides));
   expect(error).toBeInstanceOf(InputError);
   expect(error.message).toMatch(message);
+});
+
+test("on macOS, and only there, a group that refuses a signal has ended", async () => {
+  onTestFinished(() => void vi.restoreAllMocks());
+  vi.spyOn(process, "kill").mockImplementation(() => {
+    throw Object.assign(new Error("kill EPERM"), { code: "EPERM" });
+  });
+  const platform = vi.spyOn(process, "platform", "get").mockReturnValue("linux");
+  await expect(stopGroup(2 ** 30, 0)).rejects.toThrow("EPERM");
+  platform.mockReturnValue("darwin");
+  await stopGroup(2 ** 30, 0);
 });

@@ -1,9 +1,10 @@
 import { existsSync, statSync } from "node:fs";
-import { statfs } from "node:fs/promises";
+import { stat, statfs } from "node:fs/promises";
 import { join } from "node:path";
-import { expect, it, vi } from "vitest";
+import { expect, it, onTestFinished, vi } from "vitest";
 import { listFiles } from "../../../src/core/files.js";
 import { compress } from "../../../src/index.js";
+import { requireRoom } from "../../../src/pipeline/disk.js";
 import { prepareRun } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
 
@@ -24,4 +25,10 @@ it("refuses a run that the disk cannot hold, but not one that only resumes", asy
   expect(used / planned).toSatisfy((share) => share > 0.7 && share < 2);
   withFree(planned - used);
   await compress(run);
+});
+
+it("does not hang on a drive that is not there", async () => {
+  vi.mocked(stat).mockRejectedValue(Object.assign(new Error("no such drive"), { code: "ENOENT" }));
+  onTestFinished(() => void vi.mocked(stat).mockReset());
+  await expect(requireRoom("out", 1)).resolves.toBeUndefined();
 });

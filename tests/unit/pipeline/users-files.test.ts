@@ -2,7 +2,7 @@ import { cpSync, readFileSync, renameSync, rmSync, statSync, symlinkSync, trunca
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import { afterEach, expect, test, vi } from "vitest";
-import { compress, InputError, inspect } from "../../../src/index.js";
+import { compress, InputError, inspect, load } from "../../../src/index.js";
 import { failureOf, modelDigestsOf, prepareRun } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
 
@@ -38,6 +38,7 @@ test("a run on files as a Windows user has them gives the bytes of one on clean 
   });
   expect(modelDigestsOf(join(home, "ma sortie", "hf"))).toEqual(modelDigestsOf(join(run.output, "hf")));
   expect(await inspect(path)).toMatchObject({ family: "llama" });
+  await expect(load(path, { adapter: "~/absent" })).rejects.toThrow(join(home, "absent"));
 });
 
 const write = (name: string, text: string) => (folder: string) => writeFileSync(join(folder, name), text);
