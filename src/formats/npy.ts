@@ -1,11 +1,10 @@
 /** NumPy's .npy files, and the .npz archives of them. */
 
-import { readFile, stat } from "node:fs/promises";
 import { unzipSync } from "fflate";
-import { refuseStandIn } from "../core/downloads.js";
 import { InputError, messageOf } from "../core/errors.js";
 import { widen } from "../tensor/float-formats.js";
 import { elementCount, type Shape } from "../tensor/tensor.js";
+import { checkInput, readRange } from "./input-file.js";
 
 const ARRAYS = {
   f2: Uint16Array,
@@ -30,7 +29,7 @@ export interface NpyArray {
   data: InstanceType<(typeof ARRAYS)[keyof typeof ARRAYS]>;
 }
 
-/** What Node reads in one piece. */
+/** An array is held whole. */
 const MAX_BYTES = 2 ** 31 - 1;
 const MAX_ARRAYS = 1024;
 const MAX_RANK = 32;
@@ -85,16 +84,17 @@ function parseNpy(bytes: Uint8Array, name: string): NpyArray {
 /** By name. The array of an .npy file is called "arr_0", as NumPy calls the first with no name. */
 export async function readArrays(path: string): Promise<Map<string, NpyArray>> {
   const tooLarge = new InputError(`${path} holds more than 2 GiB. Save fewer examples, or give a folder of images.`);
-  if ((await stat(path)).size > MAX_BYTES) throw tooLarge;
-  const bytes = await readFile(path);
-  refuseStandIn(bytes, path);
+  const size = await checkInput(path);
+  if (size > MAX_BYTES) throw tooLarge;
+  const bytes = await readRange(path, 0, size);
   if (bytes.toString("latin1", 0, 2) !== "PK") return new Map([["arr_0", parseNpy(bytes, path)]]);
   let files: Record<string, Uint8Array>;
   let [count, total] = [0, 0];
   try {
     files = unzipSync(bytes, {
-      filter({ name, originalSize }) {
-        total += originalSize;
+      filter({ name, size: stored, originalSize }) {
+        // An entry that is not compressed is copied by its stored size, whatever the other says.
+        total += Math.max(stored, originalSize);
         if (++count > MAX_ARRAYS) throw new Error(`it lists more than ${MAX_ARRAYS} arrays`);
         return name.endsWith(".npy") && total <= MAX_BYTES;
       },

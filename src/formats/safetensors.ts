@@ -1,6 +1,4 @@
-import { type FileHandle, open } from "node:fs/promises";
-import { refuseStandIn, STAND_IN_BYTES } from "../core/downloads.js";
-import { InputError, messageOf, UnsupportedError } from "../core/errors.js";
+import { InputError, UnsupportedError } from "../core/errors.js";
 import { isObject } from "../core/json.js";
 import { formatBytes } from "../core/units.js";
 import {
@@ -12,6 +10,7 @@ import {
   type Tensor,
   type TensorSource,
 } from "../tensor/tensor.js";
+import { checkInput, readRange } from "./input-file.js";
 
 const NAMES: Record<DType, string> = {
   float32: "F32",
@@ -32,8 +31,6 @@ const MAX_HEADER_BYTES = 100_000_000;
 /** The largest mixtures of experts have some 200,000 over all their shards. */
 const MAX_TENSORS = 1_000_000;
 const MAX_RANK = 8;
-/** Node reads less than 2 GiB in one call. */
-const MAX_READ_BYTES = 1 << 30;
 
 /** A tensor in a file. Nothing is read until asked for, and no file stays open. */
 export interface FileTensor {
@@ -48,76 +45,52 @@ function damaged(path: string, cause: string): InputError {
   return new InputError(`${path} is not a whole safetensors file: ${cause}. Download or save it again.`);
 }
 
-async function withFile<T>(path: string, use: (file: FileHandle) => Promise<T>): Promise<T> {
-  const file = await open(path).catch((error) => {
-    throw new InputError(`Cannot open ${path} (${messageOf(error)}). Check the path and its permissions.`);
-  });
-  try {
-    return await use(file);
-  } finally {
-    await file.close();
-  }
-}
-
-async function readBytes(file: FileHandle, path: string, position: number, length: number): Promise<Buffer> {
-  const bytes = Buffer.allocUnsafeSlow(length);
-  for (let done = 0; done < length; ) {
-    const { bytesRead } = await file.read(bytes, done, Math.min(length - done, MAX_READ_BYTES), position + done);
-    if (bytesRead === 0) throw damaged(path, "it is cut off");
-    done += bytesRead;
-  }
-  return bytes;
-}
-
 const isCounts = (value: unknown): value is number[] =>
   Array.isArray(value) && value.every((item) => Number.isSafeInteger(item) && item >= 0);
 
 /** Reads the header, and checks every entry against the file's size. */
-export function openSafetensors(path: string): Promise<Map<string, FileTensor>> {
-  return withFile(path, async (file) => {
-    const { size } = await file.stat();
-    const start = await readBytes(file, path, 0, Math.max(8, Math.min(size, STAND_IN_BYTES)));
-    refuseStandIn(start, path);
-    const headerBytes = Number(start.readBigUInt64LE());
-    if (headerBytes > MAX_HEADER_BYTES)
-      throw damaged(path, `it does not start with a header's length of at most ${formatBytes(MAX_HEADER_BYTES)}`);
-    if (8 + headerBytes > size) throw damaged(path, "it is cut off");
-    const header = parseHeader((await readBytes(file, path, 8, headerBytes)).toString("utf8"));
-    if (!isObject(header)) throw damaged(path, "its header is not a JSON object");
+export async function openSafetensors(path: string): Promise<Map<string, FileTensor>> {
+  const size = await checkInput(path);
+  if (size < 8) throw damaged(path, "it is cut off");
+  const headerBytes = Number((await readRange(path, 0, 8)).readBigUInt64LE());
+  if (headerBytes > MAX_HEADER_BYTES)
+    throw damaged(path, `it does not start with a header's length of at most ${formatBytes(MAX_HEADER_BYTES)}`);
+  if (8 + headerBytes > size) throw damaged(path, "it is cut off");
+  const header = parseHeader((await readRange(path, 8, headerBytes)).toString("utf8"));
+  if (!isObject(header)) throw damaged(path, "its header is not a JSON object");
 
-    const tensors = new Map<string, FileTensor>();
-    const entries = Object.entries(header);
-    if (entries.length > MAX_TENSORS + 1) throw damaged(path, `it lists more than ${MAX_TENSORS} tensors`);
-    const places: [name: string, start: number, end: number][] = [];
-    for (const [name, entry] of entries) {
-      if (name === "__metadata__") continue;
-      if (
-        !isObject(entry) ||
-        !isCounts(entry.shape) ||
-        entry.shape.length > MAX_RANK ||
-        !isCounts(entry.data_offsets) ||
-        typeof entry.dtype !== "string"
-      ) {
-        throw damaged(path, `the entry of ${name} is malformed`);
-      }
-      const dtype = DTYPES.get(entry.dtype);
-      if (!dtype) {
-        throw new UnsupportedError(
-          `${name} in ${path} has the type ${entry.dtype}, which mtcli does not read. Use an F32, F16 or BF16 checkpoint.`,
-        );
-      }
-      const { shape, data_offsets: offsets } = entry;
-      if (offsets[1] - offsets[0] !== byteLength({ dtype, shape })) throw damaged(path, `${name} has the wrong length`);
-      if (8 + headerBytes + offsets[1] > size) throw damaged(path, `it is cut off before the end of ${name}`);
-      const tensor = fileTensor(path, 8 + headerBytes + offsets[0], dtype, shape);
-      tensors.set(name, entry.dtype === E4M3_NAME ? { ...tensor, e4m3: true } : tensor);
-      if (offsets[1] > offsets[0]) places.push([name, offsets[0], offsets[1]]);
+  const tensors = new Map<string, FileTensor>();
+  const entries = Object.entries(header);
+  if (entries.length > MAX_TENSORS + 1) throw damaged(path, `it lists more than ${MAX_TENSORS} tensors`);
+  const places: [name: string, start: number, end: number][] = [];
+  for (const [name, entry] of entries) {
+    if (name === "__metadata__") continue;
+    if (
+      !isObject(entry) ||
+      !isCounts(entry.shape) ||
+      entry.shape.length > MAX_RANK ||
+      !isCounts(entry.data_offsets) ||
+      typeof entry.dtype !== "string"
+    ) {
+      throw damaged(path, `the entry of ${name} is malformed`);
     }
-    // Tensors that share bytes would let a small file stand for a model of any size.
-    const shared = places.sort((a, b) => a[1] - b[1]).find(([, begin], i) => i > 0 && begin < places[i - 1][2]);
-    if (shared) throw damaged(path, `${shared[0]} overlaps another tensor`);
-    return tensors;
-  });
+    const dtype = DTYPES.get(entry.dtype);
+    if (!dtype) {
+      throw new UnsupportedError(
+        `${name} in ${path} has the type ${entry.dtype}, which mtcli does not read. Use an F32, F16 or BF16 checkpoint.`,
+      );
+    }
+    const { shape, data_offsets: offsets } = entry;
+    if (offsets[1] - offsets[0] !== byteLength({ dtype, shape })) throw damaged(path, `${name} has the wrong length`);
+    if (8 + headerBytes + offsets[1] > size) throw damaged(path, `it is cut off before the end of ${name}`);
+    const tensor = fileTensor(path, 8 + headerBytes + offsets[0], dtype, shape);
+    tensors.set(name, entry.dtype === E4M3_NAME ? { ...tensor, e4m3: true } : tensor);
+    if (offsets[1] > offsets[0]) places.push([name, offsets[0], offsets[1]]);
+  }
+  // Tensors that share bytes would let a small file stand for a model of any size.
+  const shared = places.sort((a, b) => a[1] - b[1]).find(([, begin], i) => i > 0 && begin < places[i - 1][2]);
+  if (shared) throw damaged(path, `${shared[0]} overlaps another tensor`);
+  return tensors;
 }
 
 function parseHeader(text: string): unknown {
@@ -129,12 +102,11 @@ function parseHeader(text: string): unknown {
 }
 
 function fileTensor(path: string, position: number, dtype: DType, whole: Shape): FileTensor {
-  const read = (rows?: RowRange): Promise<Tensor> =>
-    withFile(path, async (file) => {
-      const shape = rows ? whole.with(0, rows[1] - rows[0]) : whole;
-      const skipped = rows ? byteLength({ dtype, shape: whole.with(0, rows[0]) }) : 0;
-      return fromBytes(dtype, shape, await readBytes(file, path, position + skipped, byteLength({ dtype, shape })));
-    });
+  const read = async (rows?: RowRange): Promise<Tensor> => {
+    const shape = rows ? whole.with(0, rows[1] - rows[0]) : whole;
+    const skipped = rows ? byteLength({ dtype, shape: whole.with(0, rows[0]) }) : 0;
+    return fromBytes(dtype, shape, await readRange(path, position + skipped, byteLength({ dtype, shape })));
+  };
   return { dtype, shape: whole, read };
 }
 

@@ -1,10 +1,10 @@
 /** The ways in which images are stored: a folder of files, and CIFAR's binary records. */
 
-import { readdir, readFile, stat } from "node:fs/promises";
+import { readdir, stat } from "node:fs/promises";
 import { join } from "node:path";
-import { refusePointer } from "../../core/downloads.js";
 import { InputError } from "../../core/errors.js";
 import { hashFile, hashOf } from "../../core/hash.js";
+import { checkInput, readRange } from "../../formats/input-file.js";
 import { transposeInto } from "../../tensor/layout.js";
 import type { Album, Image, ImageSize } from "./images.js";
 
@@ -54,9 +54,9 @@ const CIFAR_BYTES = 3072;
 
 /** A record is a label byte and the pixels. CIFAR-100 has a coarse label before that. */
 export async function openCifar(file: string): Promise<Album> {
-  if ((await stat(file)).size >= 2 ** 31) throw new InputError(`${file} holds more than 2 GiB. Give a part of it.`);
-  const bytes = await readFile(file);
-  refusePointer(bytes, file);
+  const length = await checkInput(file);
+  if (length >= 2 ** 31) throw new InputError(`${file} holds more than 2 GiB. Give a part of it.`);
+  const bytes = await readRange(file, 0, length);
   const record = [1, 2]
     .map((labels) => labels + CIFAR_BYTES)
     .find((size) => bytes.length > 0 && bytes.length % size === 0);

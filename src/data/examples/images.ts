@@ -1,6 +1,7 @@
 /** From pixels to what a model's input takes: its size, its layout, its scaling; and the augmentations. */
 import { ConfigError, InputError, messageOf } from "../../core/errors.js";
 import { hashOf } from "../../core/hash.js";
+import { checkInput } from "../../formats/input-file.js";
 import { isBatched } from "../../model/network.js";
 import { narrow } from "../../tensor/float-formats.js";
 import { floats, isFloatDType, type Tensor } from "../../tensor/tensor.js";
@@ -37,9 +38,10 @@ const MAX_FED_PIXELS = 2 ** 26;
 /** A crop shifts the image by up to this share of its size: 4 pixels of CIFAR's 32. */
 const SHIFT = 1 / 8;
 
-function unreadable(stored: Image | string, error: unknown): InputError {
+async function refuse(stored: Image | string, error: unknown): Promise<never> {
+  if (typeof stored === "string") await checkInput(stored);
   const name = typeof stored === "string" ? stored : "An image";
-  return new InputError(`${name} cannot be read (${messageOf(error).split("\n")[0]}). Replace or remove it.`);
+  throw new InputError(`${name} cannot be read (${messageOf(error).split("\n")[0]}). Replace or remove it.`);
 }
 
 /** Reads no more of a file than its header. */
@@ -49,7 +51,7 @@ async function sizeOf(stored: Image | string): Promise<ImageSize> {
   try {
     return { ...(await sharp(stored, { limitInputPixels: MAX_STORED_PIXELS }).metadata()).autoOrient, channels: 3 };
   } catch (error) {
-    throw unreadable(stored, error);
+    return refuse(stored, error);
   }
 }
 
@@ -73,7 +75,7 @@ async function decode(stored: Image | string, size: ImageSize, resize?: ImageOpt
     const { data, info } = await sized.raw().toBuffer({ resolveWithObject: true });
     return { pixels: data, height: info.height, width: info.width, channels: info.channels };
   } catch (error) {
-    throw unreadable(stored, error);
+    return refuse(stored, error);
   }
 }
 

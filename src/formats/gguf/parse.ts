@@ -4,14 +4,13 @@
  * @huggingface/gguf is not used, as it drops a leading U+FEFF from every string, which changes real vocabularies.
  */
 
-import { type FileHandle, open } from "node:fs/promises";
-import { refuseStandIn } from "../../core/downloads.js";
-import { InputError, messageOf, UnsupportedError } from "../../core/errors.js";
+import { InputError, UnsupportedError } from "../../core/errors.js";
 import { statIfThere } from "../../core/files.js";
 import type { JsonObject } from "../../core/json.js";
 import { formatList } from "../../core/units.js";
 import { BLOCK_TYPES } from "../../tensor/ggml/types.js";
 import { isFloatDType } from "../../tensor/tensor.js";
+import { checkInput, readRange } from "../input-file.js";
 import {
   DEFAULT_ALIGNMENT,
   MAGIC,
@@ -40,8 +39,6 @@ const MAX_HEADER_BYTES = 1 << 27;
 const MAX_ITEMS = 1 << 23;
 const MAX_ENTRIES = 1 << 16;
 const FIRST_READ_BYTES = 1 << 23;
-/** Node reads less than 2 GiB in one call. */
-const MAX_READ_BYTES = 1 << 30;
 const MAX_RANK = 4;
 
 const TYPES = new Map(Object.entries(TYPE_IDS).map(([name, id]) => [id, name as TensorType]));
@@ -169,27 +166,9 @@ function parseHeader(cursor: Cursor): { metadata: JsonObject; entries: Entry[]; 
   return { metadata, entries, length: cursor.position };
 }
 
-async function withFile<T>(path: string, use: (file: FileHandle) => Promise<T>): Promise<T> {
-  const file = await open(path).catch((error) => {
-    throw new InputError(`Cannot open ${path} (${messageOf(error)}). Check the path and its permissions.`);
-  });
-  return use(file).finally(() => file.close());
-}
-
-async function readBytes(file: FileHandle, path: string, position: number, length: number): Promise<Buffer> {
-  const bytes = Buffer.allocUnsafeSlow(length);
-  for (let done = 0; done < length; ) {
-    const { bytesRead } = await file.read(bytes, done, Math.min(length - done, MAX_READ_BYTES), position + done);
-    if (bytesRead === 0) throw damaged(path, "it is cut off");
-    done += bytesRead;
-  }
-  return bytes;
-}
-
-async function readHeader(file: FileHandle, path: string, size: number): Promise<ReturnType<typeof parseHeader>> {
+async function readHeader(path: string, size: number): Promise<ReturnType<typeof parseHeader>> {
   for (let length = FIRST_READ_BYTES; ; length *= 4) {
-    const bytes = await readBytes(file, path, 0, Math.min(length, size));
-    refuseStandIn(bytes, path);
+    const bytes = await readRange(path, 0, Math.min(length, size));
     try {
       return parseHeader(new Cursor(bytes, size, path));
     } catch (error) {
@@ -208,35 +187,32 @@ function requireKnownTypes(path: string, entries: readonly Entry[]): void {
   );
 }
 
-function openPart(path: string): Promise<GgufFile> {
-  return withFile(path, async (file) => {
-    const { size } = await file.stat();
-    const { metadata, entries, length } = await readHeader(file, path, size);
-    const alignment = Number(metadata["general.alignment"] ?? DEFAULT_ALIGNMENT);
-    if (!Number.isInteger(Math.log2(alignment)) || alignment < 1) throw damaged(path, "its alignment is no power of 2");
-    requireKnownTypes(path, entries);
+async function openPart(path: string): Promise<GgufFile> {
+  const size = await checkInput(path);
+  const { metadata, entries, length } = await readHeader(path, size);
+  const alignment = Number(metadata["general.alignment"] ?? DEFAULT_ALIGNMENT);
+  if (!Number.isInteger(Math.log2(alignment)) || alignment < 1) throw damaged(path, "its alignment is no power of 2");
+  requireKnownTypes(path, entries);
 
-    const tensors = new Map<string, GgufTensor>();
-    let end = 0;
-    for (const { name, shape, id, offset } of entries.toSorted((a, b) => a.offset - b.offset)) {
-      const type = TYPES.get(id) as TensorType;
-      if (
-        shape.includes(0) ||
-        (!isFloatDType(type) && (shape.length === 1 || shape[shape.length - 1] % BLOCK_TYPES[type].size !== 0))
-      ) {
-        throw damaged(path, `${name} cannot have the shape [${shape}] in ${type}`);
-      }
-      if (tensors.has(name)) throw damaged(path, `it has ${name} twice`);
-      if (offset < end) throw damaged(path, `${name} overlaps another tensor`);
-      end = offset + tensorBytes({ type, shape });
-      const data = length + paddingAfter(length, alignment);
-      if (data + end > size) throw damaged(path, `it is cut off before the end of ${name}`);
-      const read = (start: number, count: number): Promise<Uint8Array> =>
-        withFile(path, (own) => readBytes(own, path, data + offset + start, count));
-      tensors.set(name, { name, type, shape, read });
+  const tensors = new Map<string, GgufTensor>();
+  let end = 0;
+  for (const { name, shape, id, offset } of entries.toSorted((a, b) => a.offset - b.offset)) {
+    const type = TYPES.get(id) as TensorType;
+    if (
+      shape.includes(0) ||
+      (!isFloatDType(type) && (shape.length === 1 || shape[shape.length - 1] % BLOCK_TYPES[type].size !== 0))
+    ) {
+      throw damaged(path, `${name} cannot have the shape [${shape}] in ${type}`);
     }
-    return { path, metadata, tensors };
-  });
+    if (tensors.has(name)) throw damaged(path, `it has ${name} twice`);
+    if (offset < end) throw damaged(path, `${name} overlaps another tensor`);
+    end = offset + tensorBytes({ type, shape });
+    const data = length + paddingAfter(length, alignment);
+    if (data + end > size) throw damaged(path, `it is cut off before the end of ${name}`);
+    const read = (start: number, count: number): Promise<Uint8Array> => readRange(path, data + offset + start, count);
+    tensors.set(name, { name, type, shape, read });
+  }
+  return { path, metadata, tensors };
 }
 
 /** How llama.cpp names the parts of a split model. */

@@ -36,7 +36,7 @@ interface Constant {
 const held = (tensor: Tensor): Constant => ({ dtype: tensor.dtype, shape: tensor.shape, read: async () => tensor });
 
 /** With no `dtype` for what is not a tensor of a type that mtcli has. A size that is free has a name. */
-export function valueTypeOf({ type }: ValueInfoProto): ValueType {
+function valueTypeOf({ type }: ValueInfoProto): ValueType {
   if (type?.value.case !== "tensorType") return {};
   const { elemType, shape } = type.value.value;
   const sizes = shape?.dim.map(({ value }) =>

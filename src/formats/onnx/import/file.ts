@@ -1,6 +1,6 @@
 /** From the bytes of an .onnx file to its protobuf, and to the tensors that it holds or names. */
 
-import { open, readFile, realpath, stat } from "node:fs/promises";
+import { realpath, stat } from "node:fs/promises";
 import { dirname, isAbsolute, join, normalize, relative, sep } from "node:path";
 import { fromBinary } from "@bufbuild/protobuf";
 import {
@@ -11,10 +11,10 @@ import {
   type TensorProto,
   TensorProto_DataLocation,
 } from "onnx-buf";
-import { refuseStandIn } from "../../../core/downloads.js";
 import { InputError, messageOf } from "../../../core/errors.js";
 import { ONNX_TYPES } from "../../../graph/proto.js";
 import { byteLength, type DType, elementCount, fromBytes, type Tensor } from "../../../tensor/tensor.js";
+import { checkInput, readRange } from "../../input-file.js";
 
 const MAX_PROTOBUF_BYTES = 2 ** 31;
 
@@ -23,9 +23,9 @@ export function damaged(path: string, fault: string): InputError {
 }
 
 export async function readModelProto(path: string): Promise<ModelProto> {
-  if ((await stat(path)).size >= MAX_PROTOBUF_BYTES) throw damaged(path, "it is past the 2 GiB that the format allows");
-  const bytes = await readFile(path);
-  refuseStandIn(bytes, path);
+  const size = await checkInput(path);
+  if (size >= MAX_PROTOBUF_BYTES) throw damaged(path, "it is past the 2 GiB that the format allows");
+  const bytes = await readRange(path, 0, size);
   let model: ModelProto;
   try {
     model = fromBinary(ModelProtoSchema, bytes);
@@ -132,6 +132,7 @@ export class TensorReader {
     // In a hub cache the model and its data are both links into one other folder.
     if ([await realpath(folder), dirname(await realpath(this.path))].every((root) => leaves(root, real))) throw outside;
     const found = await stat(real);
+    if (found.isFile() && !this.files.has(file)) await checkInput(file);
     const offset = Number(entries.get("offset") ?? 0);
     const length = Number(entries.get("length") ?? size ?? found.size - offset);
     if (
@@ -145,16 +146,6 @@ export class TensorReader {
   }
 }
 
-async function readPlace({ file, offset, length }: Place): Promise<Uint8Array> {
-  const [handle, bytes] = [await open(file), new Uint8Array(length)];
-  try {
-    for (let done = 0; done < length; ) {
-      const { bytesRead } = await handle.read(bytes, done, Math.min(length - done, 1 << 30), offset + done);
-      if (bytesRead === 0) throw new InputError(`${file} got shorter while it was being read. Run the command again.`);
-      done += bytesRead;
-    }
-    return bytes;
-  } finally {
-    await handle.close();
-  }
+function readPlace({ file, offset, length }: Place): Promise<Uint8Array> {
+  return readRange(file, offset, length);
 }
