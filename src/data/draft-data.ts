@@ -5,7 +5,7 @@ import { InputError } from "../core/errors.js";
 import { type Monitor, warn } from "../core/monitor.js";
 import { Random } from "../tensor/random.js";
 import { commonPrefixLength, encodeTurns, type MaskedSample, maskAssistant } from "./conversation.js";
-import type { Document } from "./documents/document.js";
+import { type Document, namingDocument, withoutChat } from "./documents/document.js";
 import { readDocuments } from "./documents/read.js";
 import type { Tokenizer } from "./tokenizer.js";
 
@@ -64,13 +64,14 @@ function passages(text: string, size: number): string[] {
 }
 
 async function readShuffled(
+  tokenizer: Tokenizer,
   file: string,
   key: string,
   { tokens, seqLen, seed }: DraftDataOptions,
 ): Promise<Document[]> {
   const bytes = Math.max(MAX_BYTES, 2 * CHARACTERS_PER_TOKEN * (tokens ?? 0));
   const { documents } = await readDocuments(file, key, { bytes, seed });
-  const pieces = documents.flatMap((document): Document[] =>
+  const pieces = (tokenizer.hasChatTemplate ? documents : documents.map(withoutChat)).flatMap((document): Document[] =>
     "text" in document
       ? passages(document.text, (CHARACTERS_PER_TOKEN / 2) * seqLen).map((text) => ({ where: document.where, text }))
       : [document],
@@ -87,12 +88,15 @@ function promptOf(tokenizer: Tokenizer, document: Document, length: number, seqL
   const { messages } = document;
   const answer = messages.findIndex(({ role }) => role === "assistant");
   if (answer === 0) return undefined;
-  const ids = encodeTurns(tokenizer, answer < 0 ? messages : messages.slice(0, answer), true);
+  const ids = namingDocument(document, () =>
+    encodeTurns(tokenizer, answer < 0 ? messages : messages.slice(0, answer), true),
+  );
   return ids.length > 0 && ids.length + 2 <= seqLen ? { ids, whole: true } : undefined;
 }
 
 function samplesOf(tokenizer: Tokenizer, document: Document, seqLen: number): MaskedSample[] {
-  if ("messages" in document) return maskAssistant(tokenizer, document.messages, seqLen);
+  if ("messages" in document)
+    return namingDocument(document, () => maskAssistant(tokenizer, document.messages, seqLen));
   const ids = tokenizer.encode(document.text).slice(0, seqLen);
   return [{ ids, mask: ids.map(() => 1) }];
 }
@@ -160,7 +164,8 @@ export async function readDraftData(
   const { calibration, evaluation: other, evaluationPrompts, seqLen } = options;
   if (calibration === undefined && options.responses === "given")
     throw new InputError("speculative.responses=given needs conversations or text. Set data.calibration.");
-  const documents = calibration === undefined ? [] : await readShuffled(calibration, "data.calibration", options);
+  const documents =
+    calibration === undefined ? [] : await readShuffled(tokenizer, calibration, "data.calibration", options);
   const heldOut = other === undefined || (calibration !== undefined && resolve(calibration) === resolve(other));
   const file = other ?? calibration;
   if (file === undefined) return { training: {} };
@@ -169,7 +174,8 @@ export async function readDraftData(
 
   const kept = heldOut ? Math.min(evaluationPrompts, Math.ceil(documents.length / 8)) : 0;
   const prompts: (readonly number[])[] = [];
-  for (const document of heldOut ? documents.slice(0, kept) : await readShuffled(file, "data.evaluation", options)) {
+  const unseen = heldOut ? documents.slice(0, kept) : await readShuffled(tokenizer, file, "data.evaluation", options);
+  for (const document of unseen) {
     const prompt = promptOf(tokenizer, document, openingLengths(seqLen).measured, seqLen);
     if (prompt && prompts.push(prompt.ids) === evaluationPrompts) break;
   }

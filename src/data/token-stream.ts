@@ -3,7 +3,7 @@ import { setImmediate } from "node:timers/promises";
 import { InputError } from "../core/errors.js";
 import { type Monitor, note, startTask, warn } from "../core/monitor.js";
 import { formatBytes } from "../core/units.js";
-import { type Document, type ReadLimit, withoutChat } from "./documents/document.js";
+import { type Document, namingDocument, type ReadLimit, withoutChat } from "./documents/document.js";
 import { readDocuments } from "./documents/read.js";
 import type { Tokenizer } from "./tokenizer.js";
 
@@ -72,9 +72,5 @@ export async function readTokenStream(
 
 function render(tokenizer: Tokenizer, document: Document): string {
   if ("text" in document) return document.text;
-  try {
-    return tokenizer.applyChatTemplate(document.messages);
-  } catch (error) {
-    throw error instanceof InputError ? new InputError(`${document.where}: ${error.message}`, { cause: error }) : error;
-  }
+  return namingDocument(document, () => tokenizer.applyChatTemplate(document.messages));
 }

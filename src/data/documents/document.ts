@@ -74,6 +74,15 @@ export function withoutChat(document: Document): Document {
   return { where: document.where, text: document.messages.map(({ content }) => content).join("\n\n") };
 }
 
+/** Names the document in a refusal from `work`, such as that of a chat template. */
+export function namingDocument<T>({ where }: Document, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    throw error instanceof InputError ? new InputError(`${where}: ${error.message}`, { cause: error }) : error;
+  }
+}
+
 export function noTextField(where: string, fields: readonly string[]): InputError {
   const found = formatList(
     fields.map((field) => JSON.stringify(field.slice(0, 40))),
@@ -91,7 +100,7 @@ function toDocument(fields: JsonObject, main: string, where: string): Document {
     throw new InputError(`${where}: "${field}" is not a string. Put the document in one string.`);
   };
   const turn = (role: string, content: string): ChatMessage[] => (content ? [{ role, content }] : []);
-  const turns = (field: string): ChatMessage[] => toMessages(fields[field], field, where);
+  const turns = (field: string): ChatMessage[] => toMessages(listIn(fields[field]), field, where);
   if (main === "text" || main === "content") return { where, text: text(main) };
   if (main === "messages" || main === "conversation") return { where, messages: turns(main) };
 
@@ -101,7 +110,9 @@ function toDocument(fields: JsonObject, main: string, where: string): Document {
     const messages = [...turns(main), ...answer];
     return { where, messages: messages[0].role === "system" ? messages : [...system, ...messages] };
   }
-  if (main === "prompt" && fields.response == null) return { where, text: text(main) + text("completion") };
+  // An empty cell of a table is null, and its row is still a question.
+  const isExchange = fields.response != null || ("response" in fields && fields.completion == null);
+  if (main === "prompt" && !isExchange) return { where, text: text(main) + text("completion") };
   const parts = main === "prompt" ? [text(main)] : [text(main), text("input") || text("context")];
   const [question, answer] = [
     parts.filter(Boolean).join("\n\n"),
@@ -112,6 +123,15 @@ function toDocument(fields: JsonObject, main: string, where: string): Document {
     messages: [...system, { role: "user", content: question }, ...turn("assistant", answer)],
     exchange: true,
   };
+}
+
+/** A cell of a table holds a list as JSON. */
+function listIn(value: unknown): unknown {
+  try {
+    return typeof value === "string" ? JSON.parse(value) : value;
+  } catch {
+    return value;
+  }
 }
 
 /** OpenAI's list of parts counts when they are all text. */

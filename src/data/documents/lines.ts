@@ -38,7 +38,8 @@ export async function readJsonLines(file: OpenFile, limit: ReadLimit): Promise<R
 
 function parseLine(line: string, where: string): unknown {
   try {
-    return JSON.parse(line);
+    // Files that were joined end to end have a byte-order mark within, which this drops.
+    return JSON.parse(line.trim());
   } catch (error) {
     throw new InputError(
       `${where} is not valid JSON (${messageOf(error)}). Write one whole object a line, or name a plain text file .txt.`,

@@ -1,6 +1,6 @@
 import { stat } from "node:fs/promises";
 import { extname } from "node:path";
-import { refusePointer } from "../../core/downloads.js";
+import { refusePointer, refuseStandIn } from "../../core/downloads.js";
 import { InputError, messageOf, systemCode } from "../../core/errors.js";
 import { encodingOf } from "../../core/text.js";
 import { type OpenFile, openBytes } from "./bytes.js";
@@ -13,6 +13,7 @@ const FORMATS = "a text, JSON Lines, JSON, CSV or Parquet file";
 const MISTAKES = [
   { magic: "\x28\xb5\x2f\xfd", problem: "is compressed with zstd. Unpack it first" },
   { magic: "\xfd7zXZ", problem: "is compressed with xz. Unpack it first" },
+  { magic: "BZh91AY&SY", problem: "is compressed with bzip2. Unpack it first" },
   { magic: "PK\x03\x04", problem: "is a zip archive or a workbook. Unpack it first, or save the sheet as CSV" },
   { magic: "\xff\xff\xff\xff", problem: "seems to be Arrow. Write it with to_json or to_parquet in datasets" },
 ];
@@ -58,15 +59,17 @@ async function readFormat(file: OpenFile, limit: ReadLimit): Promise<Reading> {
   if (mistake) throw new InputError(`${file.path} ${mistake.problem}.`);
 
   const extension = extname(file.path.toLowerCase().replace(/\.gz$/, ""));
+  const [isJson, isTable] = [[".jsonl", ".ndjson", ".json"].includes(extension), [".csv", ".tsv"].includes(extension)];
+  // Plain text may well be HTML.
+  if (isJson || isTable || extension === ".parquet") refuseStandIn(start, file.path);
   if (extension === ".parquet" || head.startsWith("PAR1")) {
     if (file.packed) throw new InputError(`${file.path} is Parquet within gzip. Unpack it first.`);
     // Loaded here because its decompressors take time to start, and most runs never need them.
     const { readParquet } = await import("./parquet.js");
     return readParquet(file.path, limit);
   }
-  const isJson = [".jsonl", ".ndjson", ".json"].includes(extension);
   if (isJson && !/^\s*\[/.test(new TextDecoder(encodingOf(start)).decode(start))) return readJsonLines(file, limit);
-  if (isJson || [".csv", ".tsv"].includes(extension)) {
+  if (isJson || isTable) {
     const { readJsonArray, readTable } = await import("./tables.js");
     return (isJson ? readJsonArray : readTable)(file, limit);
   }

@@ -51,12 +51,13 @@ export async function readJsonArray(file: OpenFile, limit: ReadLimit): Promise<R
   ]);
 }
 
-function parseRows(text: string): string[][] {
+/** With the blank ones, so that rows count as in a spreadsheet. */
+function parseRows(text: string, declared?: string): string[][] {
   const header = text
     .trimStart()
     .split("\n", 1)[0]
     .replace(/"[^"]*"/g, "");
-  const [most] = DELIMITERS.toSorted((a, b) => header.split(b).length - header.split(a).length);
+  const [most] = declared ?? DELIMITERS.toSorted((a, b) => header.split(b).length - header.split(a).length);
   return parse(text, {
     // With one column it is NUL, which no text has.
     delimiter: header.includes(most) ? most : "\0",
@@ -65,25 +66,26 @@ function parseRows(text: string): string[][] {
     // Quotes within a cell that is not itself quoted are letters, as in most TSV.
     relax_quotes: true,
     relax_column_count: true,
-    skip_empty_lines: true,
-    skip_records_with_empty_values: true,
   });
 }
 
 export async function readTable(file: OpenFile, limit: ReadLimit): Promise<Reading> {
+  const whole = (await wholeText(file, "a table")).replace(/\r\n?/g, "\n");
   // Excel takes a first line such as sep=; to name the delimiter.
-  const text = (await wholeText(file, "a table")).replace(/\r\n?/g, "\n").replace(/^sep=.\n/i, "\n");
+  const [declaration = "", declared] = /^sep=(.)\n/i.exec(whole) ?? [];
   const remedy = "Put each cell that has a delimiter or a line break in quotes, and double the quotes within it.";
-  let rows: string[][];
+  let all: string[][];
   try {
-    rows = parseRows(text);
+    all = parseRows(whole.slice(declaration.length), declared);
   } catch (error) {
     throw new InputError(`${file.path} is not valid CSV (${messageOf(error)}). ${remedy}`);
   }
-  const names = rows.shift() ?? [];
-  if (documentFields(names).length === 0) throw noTextField(`The header row of ${file.path}`, names);
+  const filled = [...all.keys()].filter((row) => all[row].some((cell) => cell.trim() !== ""));
+  const [names = [], rows] = [all[filled[0]], filled.slice(1)];
+  if (documentFields(names).length === 0)
+    throw noTextField(`The header row of ${file.path}, which must come first,`, names);
   return choose(file, rows.length, limit, (index) => {
-    const [cells, place] = [rows[index], `row ${index + 2}`];
+    const [cells, place] = [all[rows[index]], `row ${rows[index] + 1}`];
     if (cells.length < names.length || cells.slice(names.length).some(Boolean))
       throw new InputError(
         `${file.path}, ${place} has ${cells.length} cells, and the header ${names.length}. ${remedy}`,

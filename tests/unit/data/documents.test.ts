@@ -63,11 +63,13 @@ describe("the same documents come from", () => {
       "two-members.json.gz",
       Buffer.concat([lines("text").slice(0, 9), lines("text").slice(9)].map((part) => gzipSync(part))),
     ],
+    ["joined.jsonl", lines("text").replace(/^/gm, "\uFEFF")],
     ["content.jsonl", lines("content")],
     ["prompt.jsonl", lines("prompt")],
     ["content.parquet", parquet("content", clean)],
     ["excel.csv", `\uFEFF${table(",").replaceAll("\n", "\r\n")}`],
     ["semicolons.csv", `sep=;\n${table(";")}`],
+    ["declared.csv", `sep=;\n${table(";").replace("id", "id, or name, or key")}`],
     ["utf-16.tsv", Buffer.from(`\uFEFF${table("\t")}`, "utf16le")],
     ["spaced.csv", table(", ")],
     ["a.csv.gz", gzipSync(table(","))],
@@ -103,6 +105,16 @@ describe("a conversation may be written", () => {
     expect((await read("a.jsonl", JSON.stringify(record))).documents[0]).toHaveProperty("messages", chat);
   });
 
+  test("as JSON in a cell", async () => {
+    const { documents } = await read("a.csv", `id,messages\n1,"${JSON.stringify(chat).replaceAll('"', '""')}"`);
+    expect(documents[0]).toHaveProperty("messages", chat);
+  });
+
+  test("as a prompt whose response is an empty cell", async () => {
+    const { documents } = await read("a.csv", "prompt,response\nAdd.,");
+    expect(documents[0]).toHaveProperty("messages", [{ role: "user", content: "Add." }]);
+  });
+
   test("over several columns of Parquet", async () => {
     const columnData = Object.entries({ system, instruction: "Add.", input: "1, 2", output: "3" }).map(
       ([name, cell]) => ({ name, data: [cell] }),
@@ -126,6 +138,9 @@ describe("refusals", () => {
     ["pointer.parquet", "version https://git-lfs.github.com/spec/v1\n", /git lfs pull/],
     ["title.csv", "My data\ntext\na\n", /header row.*found: "My data"/],
     ["ragged.csv", "id,text\n1,a\n2,b, and c\n", /row 3 has 3 cells, and the header 2.*in quotes/],
+    ["gaps.csv", "\nid,text\n\n,\n1,a,b\n", /row 5 has 3 cells/],
+    ["page.jsonl", "<!DOCTYPE html>\n<html>", /is a web page/],
+    ["a.txt.bz2", "BZh91AY&SY", /bzip2. Unpack/],
     ["open.csv", 'id,text\n1,"a\n2,b\n', /not valid CSV.*Quote Not Closed/],
     ["cut.json", '[{"text": "a"}, {"te', /starts a JSON array, but is not valid JSON/],
     ["none.json", "[]", /has no text/],

@@ -158,6 +158,18 @@ describe("data", () => {
     expect(masked(await loadTokenizer(own), turns("a", "b", "c", "d"))).toEqual(["(hm)b", "(hm)d"]);
   });
 
+  test("a model with no chat template takes exchanges as text, and names a conversation that it refuses", async () => {
+    const base = await writeTinyModel(scratch(), { config: MICRO });
+    rmSync(join(base, "chat_template.jinja"));
+    const own = await loadTokenizer(base);
+    const options = { responses: "given", evaluationPrompts: 1, seqLen: 64, seed: 0 } as const;
+    const read = (records: object[]) => readDraftData(own, { ...options, calibration: writeLines(records) }, {});
+    const { training } = await read(["a", "b"].map((instruction) => ({ instruction, output: "c" })));
+    expect(own.decode(training.samples?.[0].ids ?? [])).toMatch(/^<s>[ab]\n\nc$/);
+    const chats = ["a", "b"].map((question) => ({ messages: turns(question, "c") }));
+    await expect(read(chats)).rejects.toThrow(/data.jsonl, line \d: .* has no chat template/);
+  });
+
   test("no training sample starts with a prompt that is measured", async () => {
     const conversations = range(16).map((index) => ({ messages: turns(`question ${index % 8}`, `answer ${index}`) }));
     const options = { responses: "auto", tokens: 1e6, evaluationPrompts: 1, seqLen: 64, seed: 0 } as const;
