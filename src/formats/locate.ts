@@ -4,6 +4,7 @@ import { InputError, UnsupportedError } from "../core/errors.js";
 import { statIfThere } from "../core/files.js";
 import type { Monitor } from "../core/monitor.js";
 import { expandHome } from "../core/paths.js";
+import { encodingOf } from "../core/text.js";
 import type { LanguageModel } from "../model/language-model.js";
 import { findGgufFile, isGgufName, startsLikeGguf } from "./gguf/folder.js";
 import { readGgufModel } from "./gguf/read.js";
@@ -24,7 +25,8 @@ function decoderFolder(file: string): string | undefined {
   const parent = dirname(file);
   return (basename(parent) === ONNX_SUBFOLDER ? [dirname(parent), parent] : [parent]).find((folder) => {
     const config = join(folder, "config.json");
-    return existsSync(config) && /ForCausalLM|rms_norm_eps/i.test(readFileSync(config, "utf8"));
+    const bytes = existsSync(config) && readFileSync(config);
+    return bytes && /ForCausalLM|rms_norm_eps/i.test(new TextDecoder(encodingOf(bytes)).decode(bytes));
   });
 }
 

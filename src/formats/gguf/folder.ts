@@ -5,7 +5,6 @@ import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { InputError } from "../../core/errors.js";
 import { formatList } from "../../core/units.js";
-import { companionFiles } from "../hf/companions.js";
 import { MAGIC } from "./container.js";
 import { PART_NAME } from "./parse.js";
 
@@ -21,15 +20,13 @@ export async function startsLikeGguf(path: string): Promise<boolean> {
   return start === MAGIC;
 }
 
-/** The companions that the file itself has no place for. */
-export async function licenceFiles(folder: string): Promise<string[]> {
-  return (await companionFiles(folder)).filter((name) => /^(LICEN|NOTICE|USE_POLICY)/.test(name));
-}
-
 /** Undefined if the folder has no GGUF model. */
 export async function findGgufFile(folder: string): Promise<string | undefined> {
   const isFirstPart = (name: string): boolean => Number(PART_NAME.exec(name)?.[1] ?? 1) === 1;
-  const names = (await readdir(folder)).filter((name) => isGgufName(name) && isFirstPart(name)).sort();
+  // On a drive or in an archive that is not its own, macOS puts a ._NAME beside each file.
+  const names = (await readdir(folder))
+    .filter((name) => isGgufName(name) && isFirstPart(name) && !name.startsWith("._"))
+    .sort();
   if (names.length > 1) throw new InputError(`${folder} has several models: ${formatList(names)}. Give one file.`);
   return names.length === 1 ? join(folder, names[0]) : undefined;
 }

@@ -1,4 +1,3 @@
-import { readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { UnsupportedError } from "../../core/errors.js";
 import { writeBytes } from "../../core/files.js";
@@ -7,11 +6,12 @@ import { type LanguageModel, linearSets, type Origin } from "../../model/languag
 import { sizeOf } from "../../model/model.js";
 import { bytesOf, elementCount, isFloatDType } from "../../tensor/tensor.js";
 import type { Exporter, ExportOptions, ExportPlan } from "../exporter.js";
+import { copyCompanions, licenceFiles } from "../hf/companions.js";
 import { writeHistory } from "../history.js";
 import { arrangeForGguf } from "./arrange.js";
 import { encodeMetadata, ggufBytes, overheadBytes, type TensorToWrite, tensorBytes } from "./container.js";
 import { fileTypeOf } from "./file-type.js";
-import { licenceFiles, MODEL_FILE } from "./folder.js";
+import { MODEL_FILE } from "./folder.js";
 import { moveHeadRows, type Slot } from "./slots.js";
 import { describeTokenizer, type GgufTokenizer } from "./tokenizer/write.js";
 import { mapWeight, typeOfWeight, weightToBytes } from "./weights.js";
@@ -113,9 +113,7 @@ export const ggufExporter: Exporter<LanguageModel> = {
   async write(model, folder, advance, options = {}) {
     const { entries, tensors } = layOut(model, options);
     await writeBytes(join(folder, MODEL_FILE), ggufBytes(entries, tensors, advance));
-    for (const name of await licenceFiles(model.origin.folder)) {
-      await writeFile(join(folder, name), await readFile(join(model.origin.folder, name)));
-    }
+    await copyCompanions(model.origin.folder, folder, await licenceFiles(model.origin.folder));
     await writeHistory(folder, model.history);
   },
 };

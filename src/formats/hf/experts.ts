@@ -6,22 +6,29 @@ import { isRoutedExpert } from "../../model/sub-blocks/moe.js";
 import { describeEncoding } from "../../model/weight.js";
 import { storageOf } from "./storage.js";
 
-const formatOf = ({ weight: { encoding } }: LinearLayer): string =>
+export const formatOf = ({ weight: { encoding } }: LinearLayer): string =>
   encoding.kind === "float" ? "not quantized" : describeEncoding(encoding);
 
-/** Refuses experts of one layer in different formats. Notes what only transformers cannot load. */
-export function checkExperts(model: LanguageModel): string[] {
-  const all = linearSets(model).flat();
-  const routed = all.filter(({ name }) => isRoutedExpert(name));
+/** Refuses experts of one layer in different formats. */
+export function checkExperts(model: LanguageModel, format: string): void {
+  const routed = linearSets(model)
+    .flat()
+    .filter(({ name }) => isRoutedExpert(name));
   for (const { prefix } of model.blocks) {
     const own = routed.filter(({ name }) => name.startsWith(prefix));
     const other = own.find((layer) => formatOf(layer) !== formatOf(own[0]));
     if (!other) continue;
     throw new UnsupportedError(
-      `The hf export cannot hold ${own[0].name} (${formatOf(own[0])}) beside ${other.name} (${formatOf(other)}): ` +
+      `The ${format} export cannot hold ${own[0].name} (${formatOf(own[0])}) beside ${other.name} (${formatOf(other)}): ` +
         "servers fuse a layer's experts, so they need one format. Give them all one override, or ignore them all.",
     );
   }
+}
+
+/** What only transformers cannot load. */
+export function expertNotes(model: LanguageModel): string[] {
+  const all = linearSets(model).flat();
+  const routed = all.filter(({ name }) => isRoutedExpert(name));
   const isQuantized = all.some(({ weight }) => weight.encoding.kind !== "float");
   if (routed.length === 0 || !isQuantized || storageOf(model.origin).stackedExperts) return [];
   const { encoding } = routed[0].weight;

@@ -1,22 +1,15 @@
 import { join } from "node:path";
 import { InputError, RunError, UnsupportedError } from "../../core/errors.js";
-import { isObject, readJsonObject } from "../../core/json.js";
 import { type Monitor, note, startTask } from "../../core/monitor.js";
 import { formatList } from "../../core/units.js";
+import { isCompanion } from "./companions.js";
 import * as cache from "./hub-cache.js";
 import { download, gatedError, HubUnreachable, listRemote, type Remote, type RemoteFile } from "./hub-client.js";
 import { readHubSettings } from "./hub-settings.js";
+import { INDEX_FILE, readShardNames, SINGLE_FILE } from "./shards.js";
 
 const CONFIG = "config.json";
-const WEIGHTS = "model.safetensors";
-const INDEX = "model.safetensors.index.json";
 const OTHER_CONFIGS = ["generation_config.json", "mtcli.json", "hf_quant_config.json"];
-const COMPANIONS = [
-  /^(?:tokenizer|tokenizer_config|special_tokens_map|added_tokens|vocab|chat_template)\.json$/,
-  /^(?:tokenizer\.model|merges\.txt|chat_template\.jinja)$/,
-  /^additional_chat_templates\/\w[^/\\]*$/,
-  /^(?:LICENSE|NOTICE)[\w.-]*$/,
-];
 
 interface HubOptions extends Monitor {
   /** Fetch only the few small files that describe the model. */
@@ -43,7 +36,7 @@ export async function fetchFromHub(reference: string, options: HubOptions): Prom
   const why = listing ? `Cannot reach ${endpoint} (${listing.message})` : "Offline mode is on";
   const commit = await cache.readRef(folder, remote.revision);
   const snapshot = commit && cache.snapshotFolder(folder, commit);
-  const missing = snapshot ? await missingFrom(snapshot, remote.repo, options) : [];
+  const missing = snapshot ? await missingFrom(snapshot, options) : [];
   if (!snapshot || missing.length > 0) {
     const state = snapshot
       ? `the cached ${reference} lacks ${formatList(missing)}`
@@ -103,15 +96,15 @@ async function fetchSnapshot(
     return snapshot;
   }
 
-  if (!paths.includes(WEIGHTS) && !paths.includes(INDEX)) throw noWeightsError(repo, paths);
-  if (!paths.includes(WEIGHTS)) await fetchPaths([INDEX], quiet);
-  const weights = await weightFiles(snapshot, paths, repo);
+  if (!paths.includes(SINGLE_FILE) && !paths.includes(INDEX_FILE)) throw noWeightsError(repo, paths);
+  if (!paths.includes(SINGLE_FILE)) await fetchPaths([INDEX_FILE], quiet);
+  const weights = await weightFiles(snapshot, paths);
   const absent = weights.filter((path) => !paths.includes(path));
   if (absent.length > 0) {
-    throw new InputError(`${repo} lacks ${formatList(absent)}, which its ${INDEX} names. Try another revision.`);
+    throw new InputError(`${repo} lacks ${formatList(absent)}, which its ${INDEX_FILE} names. Try another revision.`);
   }
   // The weights come last, so that a snapshot which has them has the rest too.
-  await fetchPaths([...paths.filter((path) => COMPANIONS.some((name) => name.test(path))), ...weights], options);
+  await fetchPaths([...paths.filter(isCompanion), ...weights], options);
   await cache.writeRef(folder, revision, commit);
   return snapshot;
 }
@@ -152,28 +145,22 @@ async function fetchFiles(
 }
 
 /** As in transformers, a single file wins over an index. */
-async function weightFiles(snapshot: string, paths: readonly string[], repo: string): Promise<string[]> {
-  if (paths.includes(WEIGHTS) || !paths.includes(INDEX)) return [WEIGHTS];
-  const weightMap = (await readJsonObject(join(snapshot, INDEX)))?.weight_map;
-  const shards = [...new Set(Object.values(isObject(weightMap) ? weightMap : {}).map(String))];
-  const stray = shards.find((shard) => !shard.endsWith(".safetensors") || !isInnerPath(shard));
-  if (shards.length === 0 || stray !== undefined) {
-    const problem = stray === undefined ? "no shards" : `"${stray}", which is not a safetensors file in the repository`;
-    throw new InputError(`The ${INDEX} of ${repo} names ${problem}. Try another revision.`);
-  }
-  return shards.sort();
+async function weightFiles(snapshot: string, paths: readonly string[]): Promise<string[]> {
+  return (!paths.includes(SINGLE_FILE) && (await readShardNames(snapshot))) || [SINGLE_FILE];
 }
 
-async function missingFrom(snapshot: string, repo: string, { configOnly }: HubOptions): Promise<string[]> {
+async function missingFrom(snapshot: string, { configOnly }: HubOptions): Promise<string[]> {
   const paths = await cache.listSnapshot(snapshot);
-  const weights = configOnly ? [] : await weightFiles(snapshot, paths, repo);
+  const weights = configOnly ? [] : await weightFiles(snapshot, paths);
   return [CONFIG, ...weights].filter((path) => !paths.includes(path));
 }
 
 function noWeightsError(repo: string, paths: readonly string[]): InputError {
   const pickles = paths.filter((path) => /\.(?:bin|pt|pth|ckpt)$/.test(path) && !path.endsWith("training_args.bin"));
   if (pickles.length === 0) {
-    return new InputError(`${repo} has neither ${WEIGHTS} nor ${INDEX}. Name a repository with transformers weights.`);
+    return new InputError(
+      `${repo} has neither ${SINGLE_FILE} nor ${INDEX_FILE}. Name a repository with transformers weights.`,
+    );
   }
   return new UnsupportedError(
     `${repo} has its weights only as pickles (${formatList(pickles)}), which can run code and which mtcli does not read. ` +

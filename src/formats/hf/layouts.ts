@@ -55,7 +55,7 @@ function floatEntry(dtype: FloatDType, shape: Shape, values: (tensor: QuantizedT
   return { dtype, shape, write: (tensor) => bytesOf(narrow(floats(shape, values(tensor)), dtype)) };
 }
 
-function translated(bytes: Uint8Array, table: Uint8Array): Uint8Array {
+export function translated(bytes: Uint8Array, table: Uint8Array): Uint8Array {
   const result = new Uint8Array(bytes.length);
   for (let i = 0; i < bytes.length; i++) result[i] = table[bytes[i]];
   return result;
@@ -180,7 +180,7 @@ function fp8Layout(format: Fp8Format, shape: Shape): Layout {
 }
 
 /** A table for both halves of a byte. */
-const paired = (table: Uint8Array): Uint8Array =>
+export const paired = (table: Uint8Array): Uint8Array =>
   Uint8Array.from({ length: 256 }, (_, byte) => table[byte & 15] | (table[byte >> 4] << 4));
 
 function fp4Values([rows, columns]: Shape): Entry {

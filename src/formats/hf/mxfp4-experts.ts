@@ -14,14 +14,13 @@ import { E2M1 } from "../../tensor/levels.js";
 import type { Format, QuantizedTensor } from "../../tensor/quantized.js";
 import { bytesOf, type Shape, sameShape, type TensorSource } from "../../tensor/tensor.js";
 import type { FileTensor } from "../safetensors.js";
+import { paired, translated } from "./layouts.js";
 
 const FORMAT: Format = { kind: "mxfp4", bits: 4, groupSize: MXFP4_GROUP, scaleDType: "bfloat16" };
 const EXPONENT_BIAS = 127;
 const STACKED = /\.mlp\.experts\.(gate_up|down)_proj$/;
 
-const byteTable = (nibbles: Uint8Array): Uint8Array =>
-  Uint8Array.from({ length: 256 }, (_, byte) => nibbles[byte & 15] | (nibbles[byte >> 4] << 4));
-const [TO_CODES, TO_PATTERNS] = [E2M1.codes, E2M1.patterns].map(byteTable);
+const [TO_CODES, TO_PATTERNS] = [E2M1.codes, E2M1.patterns].map(paired);
 
 export function hasMxfp4Experts(config: ConfigReader): boolean {
   return (
@@ -67,7 +66,7 @@ export function openMxfp4Experts(
     read: async (rows = [0, experts]) => ({
       format: FORMAT,
       shape: [(rows[1] - rows[0]) * outputs, inputs],
-      codes: bytesOf(await blocks.read(rows)).map((byte) => TO_CODES[byte]),
+      codes: translated(bytesOf(await blocks.read(rows)), TO_CODES),
       scales: Float32Array.from(bytesOf(await scales.read(rows)), (exponent) => 2 ** (exponent - EXPONENT_BIAS)),
     }),
   };
@@ -77,7 +76,7 @@ export function openMxfp4Experts(
 export function mxfp4ExpertTensors(name: string, weight: Weight): [string, TensorSource][] | undefined {
   if (!STACKED.test(name) || weight.encoding.kind === "float") return undefined;
   const encoders = {
-    _blocks: ({ codes }: QuantizedTensor) => codes.map((byte) => TO_PATTERNS[byte]),
+    _blocks: ({ codes }: QuantizedTensor) => translated(codes, TO_PATTERNS),
     _scales: ({ scales }: QuantizedTensor) =>
       Uint8Array.from(scales, (scale) => Math.round(Math.log2(scale)) + EXPONENT_BIAS),
   };

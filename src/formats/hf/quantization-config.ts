@@ -216,9 +216,11 @@ export function readQuantizationConfig(config: ConfigReader): LayerFormats {
   if (!config.has("quantization_config")) return () => undefined;
   const section = config.section("quantization_config");
   if (section.text("quant_method", "") !== "compressed-tensors") section.refuse("quant_method", START_FROM_ORIGINAL);
-  for (const key of ["transform_config", "sparsity_config"]) {
-    if (Object.keys(section.section(key).values).length > 0) section.refuse(key, START_FROM_ORIGINAL);
-  }
+  const isSet = (key: string): boolean => Object.keys(section.section(key).values).length > 0;
+  if (isSet("transform_config")) section.refuse("transform_config", START_FROM_ORIGINAL);
+  // A dense one only records how many of the weights are zero.
+  if (isSet("sparsity_config") && section.section("sparsity_config").values.format !== "dense")
+    section.refuse("sparsity_config", START_FROM_ORIGINAL);
 
   const classOf = (layer: string): string => (layer === EMBEDDING ? "Embedding" : "Linear");
   const matcher = (target: string): ((layer: string) => boolean) => {
@@ -232,15 +234,17 @@ export function readQuantizationConfig(config: ConfigReader): LayerFormats {
   };
   const ignored = (section.has("ignore") ? section.list("ignore") : []).map(String).map(matcher);
   const groups = section.section("config_groups");
-  // As compressed-tensors decides: a name beats a pattern, and a pattern beats a class.
+  // As compressed-tensors decides: a name beats a pattern, and a pattern beats a class. Patterns go by the alphabet,
+  // and of two groups with the same target the later one has it.
   const rank = (target: string): number => (/^(Linear|Embedding)$/.test(target) ? 2 : target.startsWith("re:") ? 1 : 0);
-  const rules = Object.keys(groups.values)
-    .flatMap((name) => {
-      const format = readGroup(groups.section(name), section);
-      const targets = groups.section(name).list("targets").map(String);
-      return targets.map((target) => ({ rank: rank(target), matches: matcher(target), format }));
-    })
-    .sort((a, b) => a.rank - b.rank);
+  const formats = new Map<string, ConfiguredFormat>();
+  for (const name of Object.keys(groups.values)) {
+    const format = readGroup(groups.section(name), section);
+    for (const target of groups.section(name).list("targets")) formats.set(String(target), format);
+  }
+  const rules = [...formats]
+    .sort(([a], [b]) => rank(a) - rank(b) || (a < b ? -1 : 1))
+    .map(([target, format]) => ({ matches: matcher(target), format }));
   const formatOf: LayerFormats = (layer) =>
     ignored.some((matches) => matches(layer)) ? undefined : rules.find(({ matches }) => matches(layer))?.format;
   return withCache(formatOf, readCache(section));

@@ -1,39 +1,40 @@
 import { readdir, writeFile } from "node:fs/promises";
-import { basename, join } from "node:path";
+import { join } from "node:path";
 import { InputError, UnsupportedError } from "../../core/errors.js";
 import { statIfThere, writeBytes } from "../../core/files.js";
 import { formatJson, isObject, readJsonObject } from "../../core/json.js";
 import { byteLength, type TensorSource } from "../../tensor/tensor.js";
 import { type FileTensor, openSafetensors, safetensorsBytes } from "../safetensors.js";
 
-const SINGLE_FILE = "model.safetensors";
-const INDEX_FILE = "model.safetensors.index.json";
+export const SINGLE_FILE = "model.safetensors";
+export const INDEX_FILE = "model.safetensors.index.json";
 const SHARD_BYTES = 5e9;
 
 export async function hasWeights(folder: string): Promise<boolean> {
   return Boolean((await statIfThere(join(folder, SINGLE_FILE))) ?? (await statIfThere(join(folder, INDEX_FILE))));
 }
 
+/** The files that the folder's index names, sorted. Each is in the folder itself. Undefined when there is no index. */
+export async function readShardNames(folder: string): Promise<string[] | undefined> {
+  const path = join(folder, INDEX_FILE);
+  const index = await readJsonObject(path);
+  if (!index) return undefined;
+  const named = isObject(index.weight_map) ? [...new Set(Object.values(index.weight_map))] : [];
+  if (named.length === 0) throw new InputError(`${path} has no weight_map. Download it again.`);
+  const shards = named.map((shard) => (typeof shard === "string" ? shard : JSON.stringify(shard)));
+  const stray = shards.find((shard) => !/^[^/\\:\0]*\.safetensors$/.test(shard));
+  if (stray === undefined) return shards.sort();
+  throw new InputError(`${path} names ${stray}, which is not a safetensors file in its folder. Download it again.`);
+}
+
 /** The tensors of a folder. As in transformers, a single file wins over an index that lies beside it. */
 export async function openShards(folder: string): Promise<Map<string, FileTensor>> {
   if (await statIfThere(join(folder, SINGLE_FILE))) return openSafetensors(join(folder, SINGLE_FILE));
-  const indexPath = join(folder, INDEX_FILE);
-  const index = await readJsonObject(indexPath);
-  if (!index) throw await noWeights(folder);
-  if (!isObject(index.weight_map)) throw new InputError(`${indexPath} has no weight_map. Download it again.`);
+  const shards = await readShardNames(folder);
+  if (!shards) throw await noWeights(folder);
 
   const tensors = new Map<string, FileTensor>();
-  for (const shard of new Set(Object.values(index.weight_map))) {
-    if (
-      typeof shard !== "string" ||
-      shard !== basename(shard) ||
-      /[\\\0]/.test(shard) ||
-      !shard.endsWith(".safetensors")
-    ) {
-      throw new InputError(
-        `${indexPath} names ${typeof shard === "string" ? shard : JSON.stringify(shard)}, which is not a safetensors file in its folder. Download it again.`,
-      );
-    }
+  for (const shard of shards) {
     if (!(await statIfThere(join(folder, shard)))) {
       throw new InputError(`The shard ${shard} is missing from ${folder}, whose index names it. Finish the download.`);
     }

@@ -1,9 +1,11 @@
 /** Synchronous, since an export's plan needs the tokenizer. */
-import { existsSync, readFileSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { basename, join } from "node:path";
 import { InputError, messageOf, systemCode } from "../../core/errors.js";
 import { isObject, type JsonObject, parseJsonObject } from "../../core/json.js";
 import { decodeText } from "../../core/text.js";
+
+export const TEMPLATE_FOLDER = "additional_chat_templates";
 
 export interface TokenizerFiles {
   /** tokenizer.json, with the added tokens that only tokenizer_config.json lists. */
@@ -76,6 +78,21 @@ export function readOptionalJson(path: string): JsonObject | undefined {
 function readTemplateFile(path: string): string | undefined {
   const bytes = readOptional(path);
   return bytes && decodeText(bytes, path);
+}
+
+/** The chat templates that have files of their own, by name. That of chat_template.jinja is "default". */
+export function readTemplateFiles(folder: string): Map<string, string> {
+  const more = join(folder, TEMPLATE_FOLDER);
+  const files = statSync(more, { throwIfNoEntry: false })?.isDirectory() ? readdirSync(more).sort() : [];
+  const paths = files
+    .filter((file) => /^\w.*\.jinja$/.test(file))
+    .map((file) => [basename(file, ".jinja"), join(more, file)]);
+  const templates = new Map<string, string>();
+  for (const [name, path] of [...paths, ["default", join(folder, "chat_template.jinja")]]) {
+    const template = readTemplateFile(path);
+    if (template !== undefined) templates.set(name, template);
+  }
+  return templates;
 }
 
 /** `chat_template` is one template, or a list of named ones. */

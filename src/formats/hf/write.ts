@@ -6,14 +6,14 @@ import { formatList } from "../../core/units.js";
 import { LOADER_FILE, loaderKeys } from "../../model/families/loader-keys.js";
 import { EMBEDDING_WEIGHT, HEAD_WEIGHT, isTied, type LanguageModel, linearSets } from "../../model/language-model.js";
 import { weightsOf } from "../../model/model.js";
-import { describeEncoding, type Weight } from "../../model/weight.js";
+import type { Weight } from "../../model/weight.js";
 import type { TensorSource } from "../../tensor/tensor.js";
 import { counted, type Exporter, sizeOfTensors } from "../exporter.js";
 import { writeHistory } from "../history.js";
 import { arrange, layoutNotes } from "../layout.js";
 import { copyCompanions } from "./companions.js";
 import { configOf, familyOfModel } from "./config.js";
-import { checkExperts, expertsFirst } from "./experts.js";
+import { checkExperts, expertNotes, expertsFirst, formatOf } from "./experts.js";
 import { mxfp4ExpertsConfig, mxfp4ExpertTensors } from "./mxfp4-experts.js";
 import { carryOwnCode, keepsOwnCode } from "./own-code.js";
 import { writeQuantizationConfig } from "./quantization-config.js";
@@ -50,9 +50,7 @@ function tensorGroups(model: LanguageModel, { tensors }: Dialect): [string, Tens
 /** vLLM runs q, k and v as one product, and gate and up as another, so each set needs one format. */
 function checkFusedSets(model: LanguageModel, format: string): void {
   for (const set of linearSets(model)) {
-    const formats = set.map(({ weight: { encoding } }) =>
-      encoding.kind === "float" ? "not quantized" : describeEncoding(encoding),
-    );
+    const formats = set.map(formatOf);
     if (new Set(formats).size === 1) continue;
     throw new UnsupportedError(
       `The ${format} export cannot hold ${set.map(({ name }, i) => `${name} (${formats[i]})`).join(", ")}: servers fuse these ` +
@@ -68,18 +66,14 @@ export function checkpointExporter(dialect: Dialect): Exporter<LanguageModel> {
   return {
     plan(given, options = {}) {
       const { model, layout } = arrange(given, options);
-      const expertNotes = checkExperts(model);
+      checkExperts(model, dialect.name);
       checkFusedSets(model, dialect.name);
       dialect.config(asStored(model));
       const advice = keepsOwnCode(model) ? OWN_CODE_ADVICE : LOADER_ADVICE;
       return {
         layout,
         ...sizeOfTensors(tensorGroups(model, dialect).flat()),
-        notes: [
-          ...layoutNotes(dialect.name, given, { model, layout }, advice),
-          ...dialect.notes(model),
-          ...(dialect.name === "hf" ? expertNotes : []),
-        ],
+        notes: [...layoutNotes(dialect.name, given, { model, layout }, advice), ...dialect.notes(model)],
       };
     },
 
@@ -121,5 +115,5 @@ export const hfExporter = checkpointExporter({
   tensors: (name, weight, isEmbedding) =>
     mxfp4ExpertTensors(name, weight) ?? weightToTensors(name, weight, isEmbedding ? false : undefined),
   config: (model) => mxfp4ExpertsConfig(model) ?? expertsFirst(writeQuantizationConfig(model)),
-  notes: sizeNotes,
+  notes: (model) => [...sizeNotes(model), ...expertNotes(model)],
 });

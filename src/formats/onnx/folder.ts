@@ -22,7 +22,7 @@ export const MODEL_FILES = {
 export async function findModelFile(folder: string): Promise<string | undefined> {
   const subfolder = join(folder, ONNX_SUBFOLDER);
   if (!(await statIfThere(subfolder))?.isDirectory()) return undefined;
-  const files = (await readdir(subfolder)).filter((name) => name.endsWith(".onnx"));
+  const files = (await readdir(subfolder)).filter((name) => name.endsWith(".onnx") && !name.startsWith("._"));
   if (files.length > 1) throw new InputError(`${subfolder} holds ${files.join(", ")}. Give the path of one of them.`);
   return files.length === 0 ? undefined : join(subfolder, files[0]);
 }

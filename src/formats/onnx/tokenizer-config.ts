@@ -1,16 +1,12 @@
 /** transformers.js takes from tokenizer_config.json two things that transformers also finds in other files. */
-import { readFile, writeFile } from "node:fs/promises";
+import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { formatJson, isObject, readJsonObject } from "../../core/json.js";
-import { companionFiles } from "../hf/companions.js";
+import { readTemplateFiles } from "../hf/tokenizer-files.js";
 
 /** One template, or a list of named ones. Undefined when the folder has no .jinja file. */
-async function templateFiles(folder: string): Promise<unknown> {
-  const templates: { name: string; template: string }[] = [];
-  for (const file of await companionFiles(folder)) {
-    const name = file === "chat_template.jinja" ? "default" : /\/(.+)\.jinja$/.exec(file)?.[1];
-    if (name) templates.push({ name, template: await readFile(join(folder, file), "utf8") });
-  }
+function templateFiles(folder: string): unknown {
+  const templates = [...readTemplateFiles(folder)].map(([name, template]) => ({ name, template }));
   if (templates.length === 0) return undefined;
   return templates.length === 1 && templates[0].name === "default" ? templates[0].template : templates;
 }
@@ -26,7 +22,7 @@ export async function adaptTokenizerConfig(folder: string): Promise<void> {
   const path = join(folder, "tokenizer_config.json");
   const config = (await readJsonObject(path)) ?? {};
   const legacy = (await readJsonObject(join(folder, "chat_template.json")))?.chat_template;
-  config.chat_template = (await templateFiles(folder)) ?? config.chat_template ?? legacy;
+  config.chat_template = templateFiles(folder) ?? config.chat_template ?? legacy;
   // Without this key its pipeline skips the post-processor, and the model never sees its start token.
   if (addsStartToken((await readJsonObject(join(folder, "tokenizer.json")))?.post_processor)) {
     config.add_bos_token = true;

@@ -121,7 +121,13 @@ it.each(["hf://", "hf://a/b/c", "hf://../x", "hf://a--b/c", "hf://a/b@", "hf://a
 );
 
 it("caches only what a model needs, in huggingface_hub's layout, and only once", async () => {
-  const wanted = { ...files, "LICENSE.txt": "l", NOTICE: "", "additional_chat_templates/tools.jinja": "t" };
+  const wanted = {
+    ...files,
+    "LICENSE.txt": "l",
+    "USE_POLICY.md": "u",
+    NOTICE: "",
+    "additional_chat_templates/tools.jinja": "t",
+  };
   files = {
     ...wanted,
     "consolidated.safetensors": "c",
@@ -137,7 +143,7 @@ it("caches only what a model needs, in huggingface_hub's layout, and only once",
     expect(readFileSync(join(folder, path), "utf8")).toBe(contents);
   expect(readlinkSync(join(folder, "config.json"))).toBe(join("..", "..", "blobs", hashOf("config.json")));
   expect(readFileSync(inRepo("refs", "main"), "utf8")).toBe(commit);
-  expect(events.at(-1)).toMatchObject({ unit: "bytes", done: WEIGHTS.length + 4, total: WEIGHTS.length + 4 });
+  expect(events.at(-1)).toMatchObject({ unit: "bytes", done: WEIGHTS.length + 5, total: WEIGHTS.length + 5 });
 
   [requests, commit] = [[], "b".repeat(40)];
   files["config.json"] = '{"new":1}';
@@ -168,6 +174,7 @@ it.each<[Record<string, string>, typeof InputError, RegExp]>([
   [{}, InputError, /neither model.safetensors/],
   [{ "model.safetensors.index.json": indexOf("a.safetensors") }, InputError, /lacks a.safetensors/],
   [{ "model.safetensors.index.json": indexOf("../a.safetensors") }, InputError, /not a safetensors file in/],
+  [{ "model.safetensors.index.json": indexOf("a/b.safetensors"), "a/b.safetensors": "b" }, InputError, /in its folder/],
   [{ "model.safetensors.index.json": indexOf("a.bin"), "a.bin": "p" }, InputError, /not a safetensors file in/],
 ])("refuses a repository with %j", (others, type, message) => {
   files = { "config.json": "{}", ...others };

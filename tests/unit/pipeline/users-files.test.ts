@@ -20,6 +20,8 @@ test("a run on files as a Windows user has them gives the bytes of one on clean 
   cpSync(run.model, model, { recursive: true });
   const config = join(model, "config.json");
   writeFileSync(config, Buffer.from(`\uFEFF${readFileSync(config)}`, "utf16le"));
+  for (const name of ["tokenizer.json", "tokenizer_config.json"])
+    writeFileSync(join(model, name), `\uFEFF${readFileSync(join(model, name))}`);
   const [question, answer] = [readFileSync(run.data.calibration, "utf8"), "Yes."];
   writeFileSync(join(home, "clean.txt"), `${question}\n\n${answer}`);
   writeFileSync(join(home, "données.csv.gz"), gzipSync(`\uFEFFinstruction;input;output\r\n${question};;${answer}\r\n`));

@@ -1,10 +1,9 @@
 /** A Hugging Face tokenizer as GGUF metadata. */
-import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { InputError } from "../../../core/errors.js";
 import { isObject, type JsonObject } from "../../../core/json.js";
 import type { Origin } from "../../../model/language-model.js";
-import { readOptionalJson, readTokenizerFiles } from "../../hf/tokenizer-files.js";
+import { readOptionalJson, readTemplateFiles, readTokenizerFiles } from "../../hf/tokenizer-files.js";
 import type { Metadata } from "../container.js";
 import { PRE_TOKENIZER_NAMES, recognize, stepsOf } from "./pre-tokenizers.js";
 import { fillerToken, NEVER_STRIPPING, SPACE, SPECIAL_KEYS, STOP_KEYS, TOKEN_TYPES } from "./tokens.js";
@@ -105,11 +104,7 @@ function frameOf(folder: string, processor: unknown): (string | undefined)[] {
 function namedTemplates(folder: string): Metadata {
   const listed = [readOptionalJson(join(folder, "tokenizer_config.json"))?.chat_template].flat().filter(isObject);
   const templates = new Map(listed.map(({ name, template }) => [String(name), String(template)]));
-  const more = "additional_chat_templates";
-  for (const file of readdirSync(folder).includes(more) ? readdirSync(join(folder, more)).sort() : []) {
-    if (file.endsWith(".jinja"))
-      templates.set(file.replace(/\.jinja$/, ""), readFileSync(join(folder, more, file), "utf8"));
-  }
+  for (const [name, template] of readTemplateFiles(folder)) templates.set(name, template);
   templates.delete("default");
   const named = [...templates].map(([name, template]) => [name.replace(/[^a-zA-Z0-9]/g, "_"), template]);
   return {
