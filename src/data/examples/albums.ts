@@ -4,11 +4,13 @@ import { readdir, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { InputError } from "../../core/errors.js";
 import { hashFile, hashOf } from "../../core/hash.js";
+import { formatList } from "../../core/units.js";
 import { checkInput, readRange } from "../../formats/input-file.js";
 import { transposeInto } from "../../tensor/layout.js";
 import type { Album, Image, ImageSize } from "./images.js";
 
 const IMAGE_FILE = /\.(jpe?g|png|webp|gif|tiff?|avif)$/i;
+const SPLIT = /^(train(ing)?|val(id(ation)?)?|test(ing)?)$/i;
 const MAX_DEPTH = 8;
 
 /** Links are followed, as datasets are often put together from them. Hidden files are not images. */
@@ -30,6 +32,11 @@ export async function openImageFolder(folder: string): Promise<Album> {
   if (files.length === 0)
     throw new InputError(`${folder} holds no images. mtcli reads JPEG, PNG, WebP, GIF, TIFF and AVIF.`);
   const classes = [...new Set(files.map(({ route }) => (route.length > 1 ? route[0] : "")))];
+  if (classes.length > 1 && classes.every((name) => SPLIT.test(name))) {
+    throw new InputError(
+      `${folder} holds the splits ${formatList(classes)}, which are no classes. Give one, such as ${join(folder, classes[0])}.`,
+    );
+  }
   const numbered = classes.every((name) => /^\d{1,5}$/.test(name));
   const labelled = !classes.includes("") && (classes.length > 1 || numbered);
   const numbers = new Map(classes.map((name, index) => [name, numbered ? Number(name) : index]));
