@@ -8,7 +8,7 @@ import { measure, mtcli } from "../processes.mjs";
 const FULL = [
   [stories260K, "method=eagle3 steps=3 training_tokens=2e6", { acceptance: 2.1 }],
   [stories260K, "method=dflash block_size=8 training_tokens=2e6", { acceptance: 2.1 }],
-  [smolLM2, "SMOL", { speedup: 1.3 }],
+  [smolLM2, "training_tokens=6e5 generated_tokens=1e5 response_tokens=128 evaluation_prompts=8", { speedup: 1.3 }],
 ];
 const SMOKE = [[stories260K, "method=eagle3 training_tokens=5e4 evaluation_prompts=4", { acceptance: 1.5 }]];
 

@@ -1,3 +1,8 @@
 import { schemeCase } from "../scheme.mjs";
 
-export default schemeCase({ scheme: "w8a8", algorithm: "smoothquant", preset: "W8A8", recipes: ["smoothquant+gptq"] });
+export default schemeCase({
+  scheme: "w8a8",
+  algorithms: ["smoothquant"],
+  preset: "W8A8",
+  recipes: ["smoothquant+gptq"],
+});
