@@ -53,7 +53,7 @@ function summarize(runs: readonly Decoded[], alone: readonly Decoded[], guesses:
   };
 }
 
-/** Greedy, alone and then with each draft. They take turns at every prompt, so that a busy machine slows all alike. */
+/** @internal Greedy, alone and then with each draft. They take turns, so that a busy machine slows all alike. */
 export async function measureAcceptance(
   model: TextModel,
   drafts: readonly Draft[],

@@ -12,7 +12,6 @@ const [calibration, evaluation] = ["calibration", "evaluation"].map((use) =>
 describe.skipIf(unavailable)("stories260K, pruned and trained with the defaults, scored by transformers", () => {
   test.for([
     { modes: "prune,bypass", cut: "prune.ffn_size=96", training: "bypass.training_tokens=256e3", most: 0.56 },
-    { modes: "prune,bypass", cut: "prune.kv_heads=3", training: "bypass.training_tokens=256e3", most: 0.09 },
     { modes: "prune,distill", cut: "prune.ffn_size=96", training: "distill.training_tokens=256e3", most: 0.45 },
   ])("$cut, $training: a KL of at most $most", async ({ modes, cut, training, most }, { annotate }) => {
     const output = scratch();

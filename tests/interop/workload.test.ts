@@ -13,6 +13,9 @@ const [calibration, evaluation] = ["calibration", "evaluation"].map((use) =>
   join(dataFolder, `text/wikitext2-${use}.txt`),
 );
 
+/** Half of the benchmark's, as five models go through them. */
+const WINDOWS = "8";
+
 describe.skipIf(unavailable)("SmolLM2 at w4a16 in groups of 64, on 32 × 512 tokens of WikiText-2", () => {
   let output: string;
   let report: RunReport;
@@ -24,11 +27,12 @@ describe.skipIf(unavailable)("SmolLM2 at w4a16 in groups of 64, on 32 × 512 tok
       resolve(import.meta.dirname, "../../dist/cli/main.js"),
       ...["compress", `model=${smolLM2}`, `output=${output}`, "modes=[quantize]", "export=[hf,onnx]"],
       ...["quantize.scheme=w4a16", "quantize.group_size=64", "data.samples=32", "data.seq_len=512"],
-      ...[`data.calibration=${calibration}`, `data.evaluation=${evaluation}`, "fidelity.max_new_tokens=4"],
+      ...[`data.calibration=${calibration}`, `data.evaluation=${evaluation}`, `data.evaluation_samples=${WINDOWS}`],
+      "fidelity.max_new_tokens=4",
     ]);
     report = JSON.parse(readFileSync(join(output, "report.json"), "utf8"));
     const exports = [join(output, "hf"), join(output, "onnx/onnx/model_q4.onnx")];
-    const [original, hf, onnx] = await python("score.py", smolLM2, evaluation, "16", "512", ...exports);
+    const [original, hf, onnx] = await python("score.py", smolLM2, evaluation, WINDOWS, "512", ...exports);
     judged = { original, hf, onnx };
   });
 
