@@ -2,7 +2,7 @@ import { schemeCase } from "../scheme.mjs";
 
 export default schemeCase({
   scheme: "w4a16",
-  algorithms: ["awq"],
+  algorithm: "awq",
   groupSize: 64,
   preset: "W4A16",
   recipes: ["awq+rtn"],

@@ -1,3 +1,3 @@
 import { schemeCase } from "../scheme.mjs";
 
-export default schemeCase({ scheme: "fp8", algorithms: ["gptq", "smoothquant"], preset: "FP8", recipes: ["gptq"] });
+export default schemeCase({ scheme: "fp8", algorithm: "gptq", preset: "FP8", recipes: ["gptq"] });

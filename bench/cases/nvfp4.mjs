@@ -1,3 +1,3 @@
 import { schemeCase } from "../scheme.mjs";
 
-export default schemeCase({ scheme: "nvfp4", algorithms: ["gptq"], preset: "NVFP4", recipes: ["gptq"] });
+export default schemeCase({ scheme: "nvfp4", algorithm: "gptq", preset: "NVFP4", recipes: ["gptq"] });

@@ -2,7 +2,7 @@ import { schemeCase } from "../scheme.mjs";
 
 export default schemeCase({
   scheme: "w8a8",
-  algorithms: ["smoothquant"],
+  algorithm: "smoothquant",
   preset: "W8A8",
   recipes: ["smoothquant+gptq"],
 });

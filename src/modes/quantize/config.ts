@@ -58,16 +58,22 @@ export interface Method {
   keep_zeros?: boolean;
 }
 
+const DAMPINGS = { rounding: 0.15, refit: 1 };
+
+/** Under FP8 most of the error is the inputs' rounding, a noise that the refit cannot predict and must not learn. */
+const FP8_DAMPINGS = { rounding: 0.05, refit: 16 };
+
 /** Without the refit, the defaults are those of the GPTQ paper. */
 export function methodOf(config: QuantizeConfig, calibrationTokens: number): Method {
   const gptq = config.algorithm !== "rtn";
   const refit = gptq && (config.refit ?? true);
+  const usual = config.scheme.startsWith("fp8") ? FP8_DAMPINGS : DAMPINGS;
   return {
     algorithm: config.algorithm,
     refit,
-    damping: gptq ? (config.damping ?? (refit ? 0.15 : 0.01)) : 0,
+    damping: gptq ? (config.damping ?? (refit ? usual.rounding : 0.01)) : 0,
     // The more tokens, the less a refit can overfit them.
-    refit_damping: refit ? (config.refit_damping ?? Math.min(2, 64 / Math.sqrt(calibrationTokens))) : 0,
+    refit_damping: refit ? (config.refit_damping ?? usual.refit * Math.min(2, 64 / Math.sqrt(calibrationTokens))) : 0,
     scale_search: config.scale_search ?? refit,
     sweeps: gptq ? (config.sweeps ?? (refit ? 2 : 0)) : 0,
   };
