@@ -35,7 +35,7 @@ export function chart({ title, note, legend = [], x, y, ...options }: Chart): Ma
     marginRight: 28,
     marginBottom: 42,
     x: { ticks: 5, labelAnchor: "center", labelArrow: "none", ...x },
-    y: { ticks: 4, grid: true, tickSize: 0, label: null, tickFormat: "~g", ...y },
+    y: { ticks: 4, grid: true, tickSize: 0, label: null, tickFormat: ".6~g", ...y },
     ...options,
   });
   svg.setAttribute("role", "img");

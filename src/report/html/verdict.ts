@@ -69,6 +69,6 @@ export function verdict(report: RunReport): Markup {
     : `Speed is a short greedy decode of one sequence by mtcli, on ${device}. It runs an onnx export as one ` +
       "graph, which is faster in itself, and the original and every other export in float32, part by part. " +
       "The bands are rules of thumb for large models; small ones rarely meet them.";
-  const note = fidelity ? how : "The fidelity check was off, so neither quality nor speed was measured.";
+  const note = fidelity ? how : "The fidelity check was off, so the exports' quality and speed were not measured.";
   return html`<div class="cards">${cards}</div><p class="note">${note}</p>`;
 }
