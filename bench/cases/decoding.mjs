@@ -41,7 +41,7 @@ export default async function decoding({ folder, smoke }) {
         speeds[i].decoding.toFixed(1),
         speeds[i].prompt.toFixed(0),
         (statSync(file + weights).size / 1e6).toFixed(1),
-        scores[i + 1].kl.toFixed(3),
+        scores[i].kl.toFixed(3),
       ]),
     ],
     failures: PAIRS.filter((_, i) => speeds[2 * i].decoding < speeds[2 * i + 1].decoding).map(

@@ -18,13 +18,13 @@ def token_inputs(ids: np.ndarray, past: int = 0, keep: int = 0) -> dict[str, np.
 def empty_cache(session: InferenceSession, head_dim: int = 0) -> dict[str, np.ndarray]:
     """`head_dim` is for a file that leaves it open."""
     return {
-        value.name: np.empty((1, value.shape[1], 0, head_dim or value.shape[3]), np.float16 if "16" in value.type else np.float32)
+        value.name: np.empty((1, value.shape[1], 0, value.shape[3] if isinstance(value.shape[3], int) else head_dim), np.float16 if "16" in value.type else np.float32)
         for value in session.get_inputs()
         if value.name.startswith("past_key_values")
     }
 
 
-def decoder_logits(session: InferenceSession, ids: np.ndarray) -> np.ndarray:
+def decoder_logits(session: InferenceSession, ids: np.ndarray, head_dim: int = 0) -> np.ndarray:
     """`[tokens, vocabulary]` for one sequence, from an empty cache."""
-    given = token_inputs(ids) | empty_cache(session)
+    given = token_inputs(ids) | empty_cache(session, head_dim)
     return session.run(["logits"], {value.name: given[value.name] for value in session.get_inputs()})[0][0]

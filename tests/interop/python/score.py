@@ -22,11 +22,12 @@ from text_windows import text_windows
 Predictor = Callable[[list[int]], torch.Tensor]
 
 
-def predictor(path: str) -> Predictor:
+def predictor(path: str, original: str) -> Predictor:
     """Gives the log-probabilities of the token after each one but the last."""
     if path.endswith(".onnx"):
         session = InferenceSession(path)
-        return lambda ids: torch.from_numpy(decoder_logits(session, torch.tensor(ids).numpy()))[:-1].log_softmax(1)
+        head_dim = transformers.AutoConfig.from_pretrained(original).head_dim
+        return lambda ids: torch.from_numpy(decoder_logits(session, torch.tensor(ids).numpy(), head_dim))[:-1].log_softmax(1)
     source = {"gguf_file": Path(path).name} if path.endswith(".gguf") else {}
     model, report = transformers.AutoModelForCausalLM.from_pretrained(
         Path(path).parent if source else path, **source, dtype=torch.float32, trust_remote_code=True, output_loading_info=True
@@ -39,7 +40,7 @@ def predictor(path: str) -> Predictor:
 
 def score(original: str, candidates: list[str], windows: list[list[int]]) -> list[dict[str, float]]:
     """The original comes first in the result."""
-    predictors = [predictor(path) for path in (original, *candidates)]
+    predictors = [predictor(path, original) for path in (original, *candidates)]
     divergences, losses = [0.0] * len(predictors), [0.0] * len(predictors)
     for ids in windows:
         reference = None
