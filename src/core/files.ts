@@ -1,5 +1,5 @@
 import type { Stats } from "node:fs";
-import { open, readdir, rename, rm, stat, writeFile } from "node:fs/promises";
+import { type FileHandle, open, readdir, rename, rm, stat, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout } from "node:timers/promises";
 import { RunError, systemCode } from "./errors.js";
@@ -79,15 +79,22 @@ export async function writeBytes(
   }
 }
 
+/** Reads all of `bytes` from `position` on. False if the file ends first. */
+export async function fill(file: FileHandle, bytes: Uint8Array, position: number): Promise<boolean> {
+  for (let done = 0; done < bytes.length; ) {
+    const { bytesRead } = await file.read(bytes, done, Math.min(bytes.length - done, MAX_CALL_BYTES), position + done);
+    if (bytesRead === 0) return false;
+    done += bytesRead;
+  }
+  return true;
+}
+
 /** Fills `bytes` from the start of a file that mtcli wrote. */
 export async function readInto(path: string, bytes: Uint8Array): Promise<void> {
   const file = await open(path);
   try {
-    for (let done = 0; done < bytes.length; ) {
-      const { bytesRead } = await file.read(bytes, done, Math.min(bytes.length - done, MAX_CALL_BYTES), done);
-      if (bytesRead === 0) throw new RunError(`${path} was cut short while it was in use. Run the command again.`);
-      done += bytesRead;
-    }
+    if (!(await fill(file, bytes, 0)))
+      throw new RunError(`${path} was cut short while it was in use. Run the command again.`);
   } finally {
     await file.close();
   }

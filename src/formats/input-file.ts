@@ -2,9 +2,7 @@
 import { type FileHandle, open } from "node:fs/promises";
 import { refuseStandIn, STAND_IN_BYTES } from "../core/downloads.js";
 import { InputError, messageOf } from "../core/errors.js";
-
-/** Node reads less than 2 GiB in one call. */
-const MAX_READ_BYTES = 1 << 30;
+import { fill } from "../core/files.js";
 
 async function withFile<T>(path: string, use: (file: FileHandle) => Promise<T>): Promise<T> {
   const file = await open(path).catch((error) => {
@@ -28,11 +26,7 @@ export function checkInput(path: string): Promise<number> {
 export function readRange(path: string, position: number, length: number): Promise<Buffer> {
   return withFile(path, async (file) => {
     const bytes = Buffer.allocUnsafeSlow(length);
-    for (let done = 0; done < length; ) {
-      const { bytesRead } = await file.read(bytes, done, Math.min(length - done, MAX_READ_BYTES), position + done);
-      if (bytesRead === 0) throw new InputError(`${path} got shorter while it was in use. Run the command again.`);
-      done += bytesRead;
-    }
-    return bytes;
+    if (await fill(file, bytes, position)) return bytes;
+    throw new InputError(`${path} got shorter while it was in use. Run the command again.`);
   });
 }

@@ -3,17 +3,17 @@ import type { Batch } from "../data/batches.js";
 import type { Graph } from "../graph/graph.js";
 import { HIDDEN, OUTPUT, POSITIONS, type SubBlock } from "../model/sub-block.js";
 import type { Weight } from "../model/weight.js";
-import { type Floats, int64s, type Tensor } from "../tensor/tensor.js";
+import type { Floats, Tensor } from "../tensor/tensor.js";
 import type { Held } from "./activations.js";
 import { type Engine, Flow, type Loaded, type StreamSource } from "./flow.js";
+import { positionsFrom } from "./kv-cache.js";
 import { embed, loadWeights } from "./weight-cache.js";
 
 /** Enough rows for full speed in a matrix product; few enough that the allocator reuses the memory between calls. */
 export const BATCH_TOKENS = 1024;
 
 export function positionsOf({ sequences, length }: Pick<Batch, "sequences" | "length">): Tensor {
-  const positions = Array.from({ length: sequences * length }, (_, index) => index % length);
-  return int64s([sequences, length], positions);
+  return positionsFrom(new Array<number>(sequences).fill(0), length);
 }
 
 /** A language model's residual stream, `[tokens, hiddenSize]` for each batch. */
