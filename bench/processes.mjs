@@ -16,10 +16,17 @@ export async function jsonFrom([command, ...args]) {
   return JSON.parse(stdout.trim().split("\n").at(-1));
 }
 
-/** `{ seconds, peak_bytes }` of the whole process, start-up and saving included, and the `disk_bytes` of `output`. */
-export function measure(name, command, output = "") {
+/**
+ * `{ seconds, peak_bytes }` of each whole process, start-up and saving included, and the `disk_bytes` of `output`.
+ * The processes take turns.
+ */
+export function measureAll(name, commands, output = "") {
   console.error(`Running ${name}`);
-  return jsonFrom(python("measure.py", output, ...command));
+  return jsonFrom(python("measure.py", output, JSON.stringify(commands.map((command) => command.map(String)))));
+}
+
+export async function measure(name, command, output) {
+  return (await measureAll(name, [command], output))[0];
 }
 
 /** `{ kl, perplexity }` by stock runtimes, for the original and then for each candidate. */

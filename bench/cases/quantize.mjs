@@ -2,7 +2,7 @@
 import { statSync } from "node:fs";
 import { basename, join } from "node:path";
 import { smolLM2, stories260K, textFile } from "../inputs.mjs";
-import { measure, mtcli, python, score } from "../processes.mjs";
+import { measureAll, mtcli, python, score } from "../processes.mjs";
 
 const FULL = { model: smolLM2, groupSize: 64, samples: 32, length: 512 };
 const SMOKE = { model: stories260K, groupSize: 4, samples: 4, length: 64 };
@@ -23,14 +23,16 @@ export default async function quantize({ folder, smoke }) {
     ...[`data.calibration=${text}`, `data.samples=${samples}`, `data.seq_len=${length}`],
   ];
   const [ours, peers] = [[], {}];
-  for (const [index, method] of METHODS.entries()) {
-    const output = join(folder, String(index));
-    const cost = await measure(method.name, mtcli("compress", ...common, `output=${output}`, ...method.settings));
-    ours.push({ ...method, ...cost, path: join(output, "hf") });
-    if (peers[method.peer]) continue;
-    const [name, path] = [`llm-compressor, ${method.peer.toUpperCase()}`, join(folder, method.peer)];
-    const recipe = [model, text, path, "W4A16", method.peer, groupSize, samples, length];
-    peers[method.peer] = { name, path, ...(await measure(name, python("llm_compressor_recipe.py", ...recipe))) };
+  for (const peer of new Set(METHODS.map((method) => method.peer))) {
+    const [name, path] = [`llm-compressor, ${peer.toUpperCase()}`, join(folder, peer)];
+    const methods = METHODS.filter((method) => method.peer === peer);
+    const outputs = methods.map((_, index) => join(folder, `${peer}-${index}`));
+    const [theirs, ...costs] = await measureAll(`${name} and mtcli`, [
+      python("llm_compressor_recipe.py", model, text, path, "W4A16", peer, groupSize, samples, length),
+      ...methods.map(({ settings }, index) => mtcli("compress", ...common, `output=${outputs[index]}`, ...settings)),
+    ]);
+    peers[peer] = { name, path, ...theirs };
+    ours.push(...methods.map((method, index) => ({ ...method, ...costs[index], path: join(outputs[index], "hf") })));
   }
 
   const runs = [{ name: "original", path: model }, ...ours, ...Object.values(peers)];

@@ -2,6 +2,7 @@ import type { Stats } from "node:fs";
 import { type FileHandle, open, readdir, rename, rm, stat, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout } from "node:timers/promises";
+import { deferred } from "./ahead.js";
 import { RunError, systemCode } from "./errors.js";
 
 /** What is at `path`, following links. Undefined when nothing is. */
@@ -53,7 +54,10 @@ export async function writeWhole(
 /** Node reads, writes and hashes less than 2 GiB in one call, and a float32 embedding can be larger. */
 const MAX_CALL_BYTES = 1 << 30;
 
-/** Writes the pieces one after another. `meanwhile` sees their bytes in order, each on its way to the disk. */
+/**
+ * Writes the pieces one after another. `meanwhile` sees their bytes in order, each on its way to the disk.
+ * A piece must not change once it is handed over.
+ */
 export async function writeBytes(
   path: string,
   pieces: AsyncIterable<Uint8Array>,
@@ -65,16 +69,20 @@ export async function writeBytes(
       done += (await file.write(piece, done, piece.length - done)).bytesWritten;
     }
   };
+  // The next piece is made while this one is written.
+  let writing = Promise.resolve();
   try {
     for await (const whole of pieces) {
       for (let start = 0; start < whole.length; start += MAX_CALL_BYTES) {
         const piece = whole.subarray(start, start + MAX_CALL_BYTES);
-        const writing = write(piece);
-        meanwhile?.(piece);
         await writing;
+        writing = deferred(write(piece));
+        meanwhile?.(piece);
       }
     }
+    await writing;
   } finally {
+    await writing.catch(() => undefined);
     await file.close();
   }
 }

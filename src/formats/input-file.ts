@@ -1,4 +1,5 @@
 /** Reading a user's binary files, with errors that name the file and the remedy. */
+import { closeSync, openSync, readSync } from "node:fs";
 import { type FileHandle, open } from "node:fs/promises";
 import { refuseStandIn, STAND_IN_BYTES } from "../core/downloads.js";
 import { InputError, messageOf } from "../core/errors.js";
@@ -22,11 +23,26 @@ export function checkInput(path: string): Promise<number> {
   });
 }
 
+/** Up to this size, handing a read to another thread and back takes longer than the read. */
+const SHORT_BYTES = 1 << 18;
+
+/** False if anything is amiss, which the slower way then explains. */
+function fillAtOnce(path: string, bytes: Uint8Array, position: number): boolean {
+  let file: number | undefined;
+  try {
+    file = openSync(path, "r");
+    return readSync(file, bytes, 0, bytes.length, position) === bytes.length;
+  } catch {
+    return false;
+  } finally {
+    if (file !== undefined) closeSync(file);
+  }
+}
+
 /** The caller has checked the range against the file's size. The result has a buffer to itself, so it is aligned. */
-export function readRange(path: string, position: number, length: number): Promise<Buffer> {
-  return withFile(path, async (file) => {
-    const bytes = Buffer.allocUnsafeSlow(length);
-    if (await fill(file, bytes, position)) return bytes;
-    throw new InputError(`${path} got shorter while it was in use. Run the command again.`);
-  });
+export async function readRange(path: string, position: number, length: number): Promise<Buffer> {
+  const bytes = Buffer.allocUnsafeSlow(length);
+  if (length <= SHORT_BYTES && fillAtOnce(path, bytes, position)) return bytes;
+  if (await withFile(path, (file) => fill(file, bytes, position))) return bytes;
+  throw new InputError(`${path} got shorter while it was in use. Run the command again.`);
 }

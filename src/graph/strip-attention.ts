@@ -1,6 +1,6 @@
 /**
  * ONNX Runtime's CPU attention scores every key and then masks half of them. Here the queries go in strips, each
- * against the keys up to its end, which takes about half of the time and far less memory.
+ * against the keys up to its end, which takes about two thirds of the time and far less memory.
  */
 import { attentionShapeOf, MASKED, SELF_ATTENTION, sees } from "./attention.js";
 import { type GraphBuilder, rewriteGraph } from "./builder.js";
@@ -25,7 +25,7 @@ function stripAttention(g: GraphBuilder, node: Node): string {
   const swapped = (x: string): string => g.op("Transpose", [x], { perm: [0, 2, 1, 3] });
   const byHead = (x: string): string => swapped(splitSequences(g, x, positions, [kvHeads, -1]));
   // A token's query heads of one group become neighbouring rows of one product with their shared keys.
-  const queries = g.op("Reshape", [byHead(g.op("Mul", [q, g.float(headDim ** -0.5)])), g.int([0, 0, -1, headDim])]);
+  const queries = g.op("Reshape", [byHead(q), g.int([0, 0, -1, headDim])]);
   const [keys, values, group] = [byHead(k), byHead(v), g.int(heads / kvHeads)];
 
   const length = g.op("Gather", [g.op("Shape", [positions]), g.int(1)]);
@@ -39,8 +39,8 @@ function stripAttention(g: GraphBuilder, node: Node): string {
     const seen = [g.int(0), edge(strip + 1)];
     const tokens = g.op("Unsqueeze", [g.op("Div", [range(own), group]), g.int([1])]);
     const bias = g.op("Where", [sees(g, tokens, range(seen), window), g.float(0), g.float(MASKED)]);
-    const scores = g.op("MatMul", [rows(queries, own), g.op("Transpose", [rows(keys, seen)], { perm: [0, 1, 3, 2] })]);
-    return g.op("MatMul", [g.op("Softmax", [g.op("Add", [scores, bias])], { axis: -1 }), rows(values, seen)]);
+    const operands = [rows(queries, own), rows(keys, seen), rows(values, seen), bias];
+    return g.op("Attention", operands, { scale: { float: headDim ** -0.5 } });
   });
   const joined = g.op("Reshape", [g.op("Concat", strips, { axis: 2 }), g.int([0, 0, -1, (heads / kvHeads) * headDim])]);
   return g.op("Flatten", [swapped(joined)], { axis: 2 });

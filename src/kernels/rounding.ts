@@ -1,9 +1,9 @@
 /** The loops of quantization that touch every weight, in WASM SIMD. */
 
+import { kernels, scratchArrays } from "../core/wasm.js";
 import type { Ranges } from "../tensor/codecs/codec.js";
 import type { Levels } from "../tensor/levels.js";
 import { bytesOf, type Floats, type RowRange, rowRanges } from "../tensor/tensor.js";
-import { kernels, scratchArrays } from "./memory.js";
 
 /** How many values go into the kernels' memory at a time, so that they stay in the cache. */
 const TILE = 1 << 15;
@@ -142,7 +142,7 @@ export function roundColumns(columns: Columns, coupling: Floats, pulls: Floats):
   const [size, outputs] = pulls.shape;
   // An odd number of cache lines, so that a column's values do not all fall into the same cache set.
   const width = 16 * (Math.min(Math.ceil(outputs / 16), Math.floor(TILE / size / 16)) | 1);
-  const lengths = [...new Array(5).fill(size * width), (size * width) / 4, size * size, size * 16];
+  const lengths = [...new Array(5).fill(size * width), (size * width) / 4, size * size, size * 16, size];
   const { arrays, places } = layOut(lengths, columns);
   const [weights, scales, zeroPoints, pull, errors, codeWords, matrix] = arrays;
   const codes = new Uint8Array(codeWords.buffer, codeWords.byteOffset, size * width);

@@ -8,6 +8,11 @@ import { type Floats, floats, type RowRange, rowRanges } from "../tensor/tensor.
 const SMALLEST_TILE = 192;
 const MOST_TILES = 6;
 
+export function tilesOf(size: number): RowRange[] {
+  const count = Math.max(1, Math.min(MOST_TILES, Math.floor(size / SMALLEST_TILE)));
+  return rowRanges(size, Math.ceil(size / count));
+}
+
 /** Builds X (`[rows, size]`), and Y if XᵀY is wanted, from inputs that it declares. */
 export type Operands = (g: GraphBuilder) => { x: string; y?: string };
 
@@ -23,8 +28,7 @@ export class MomentSums {
     private readonly size: number,
     operands: Operands,
   ) {
-    const count = Math.max(1, Math.min(MOST_TILES, Math.floor(size / SMALLEST_TILE)));
-    this.ranges = rowRanges(size, Math.ceil(size / count));
+    this.ranges = tilesOf(size);
     this.pairs = this.ranges.flatMap((_, j) => Array.from({ length: j + 1 }, (_, i): [number, number] => [i, j]));
     this.graph = buildGraph((g) => {
       const { x, y } = operands(g);

@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { readAhead } from "../core/ahead.js";
 import { InputError } from "../core/errors.js";
 import { hashOf } from "../core/hash.js";
 import { type Monitor, startTask } from "../core/monitor.js";
@@ -21,8 +22,8 @@ export async function fingerprint(model: Model, monitor: Monitor = {}, remedy = 
   if (unread.length > 0) {
     const total = unread.reduce((sum, [, weight]) => sum + weightBytes(weight), 0);
     const advance = startTask(monitor, "Checking weights", total, "bytes");
-    for (const [name, weight] of unread) {
-      digests.set(weight, await digestOf(name, weight, remedy));
+    for await (const [[, weight], digest] of readAhead(unread, ([name, weight]) => digestOf(name, weight, remedy))) {
+      digests.set(weight, digest);
       advance(weightBytes(weight));
     }
   }
@@ -34,8 +35,7 @@ export async function fingerprint(model: Model, monitor: Monitor = {}, remedy = 
 
 async function digestOf(name: string, weight: Weight, remedy: string): Promise<string> {
   const hash = createHash("sha256");
-  for (const rows of piecesOf(weight)) {
-    const stored = await weight.read(rows);
+  for await (const [rows, stored] of readAhead(piecesOf(weight), (rows) => weight.read(rows), 1)) {
     const values = isQuantized(stored)
       ? floats([stored.shape[0], stored.scales.length / stored.shape[0]], stored.scales)
       : stored;

@@ -118,6 +118,8 @@ export interface Mode<Config = unknown, State = unknown, M extends Model = Model
   plan?(model: M, config: Config, context: PlanContext<M>): ModePlan<M>;
   /** @internal What this mode needs of the input width of that layer of `model`, for a mode that changes it. */
   widthRule?(model: LanguageModel, config: Config, layer: string): WidthRule;
+  /** @internal Whether, as a run's only mode, it does without any text. */
+  needsNoText?(model: LanguageModel, config: Config): boolean;
   /** @internal If the mode begins with blocks that processes can share: the settings that those blocks depend on. */
   sharedWork?(config: Config): unknown;
   apply(model: M, config: Config, context: ModeContext<M>): ModeResult<State, M> | Promise<ModeResult<State, M>>;

@@ -2,7 +2,9 @@
  * Refitting: a linear layer is fitted, by least squares, to map the compressed model's input to the original's
  * output, so that it also undoes the errors made before it. docs/refitting.md has the formulas.
  */
-import type { Backend } from "../backends/backend.js";
+import { type Backend, floatsIn } from "../backends/backend.js";
+import { buildGraph, type GraphBuilder } from "../graph/builder.js";
+import { ByteMomentSums } from "../linalg/byte-moments.js";
 import { type Cholesky, solveInPlace } from "../linalg/cholesky.js";
 import { MomentSums, type Operands } from "../linalg/moments.js";
 import { add, multiply } from "../linalg/multiply.js";
@@ -41,23 +43,30 @@ const AT_INPUT: Operands = (g) => ({ x: g.input("x"), y: g.input("wanted") });
  * activations would decide the fit. Dividing by the mean square would be fair to every token, but attention leans on
  * those few, and with heads pruned that does far worse.
  */
-const AT_RESIDUAL: Operands = (g) => {
+function residualTerms(g: GraphBuilder): { missing: string; weight: string } {
   const wanted = g.input("wanted");
   const energy = g.op("ReduceMean", [g.op("Mul", [wanted, wanted]), g.int([1])]);
   const weight = g.op("Pow", [g.op("Add", [energy, g.float(1e-12)]), g.float(-0.25)]);
-  const missing = g.op("Sub", [g.op("Sub", [wanted, g.input("hidden")]), g.input("bias")]);
+  return { missing: g.op("Sub", [g.op("Sub", [wanted, g.input("hidden")]), g.input("bias")]), weight };
+}
+
+const AT_RESIDUAL: Operands = (g) => {
+  const { missing, weight } = residualTerms(g);
   return { x: g.op("Mul", [g.input("x"), weight]), y: g.op("Mul", [missing, weight]) };
 };
 
-export async function gatherStatistics(
+const RESIDUAL_TERMS = buildGraph((g) => {
+  for (const [name, value] of Object.entries(residualTerms(g))) g.output(name, value);
+});
+
+/** What the operands read, for each batch. */
+async function* siteFeeds(
   backend: Backend,
   site: Site,
   student: Side,
   teacher?: Side,
-): Promise<SiteStatistics> {
+): AsyncIterable<Record<string, Floats>> {
   const { layers, residual } = site;
-  const size = Number(student.graph.inputs.get(`${layers[0]}.weight`)?.shape?.[1]);
-  const sums = new MomentSums(backend, size, !teacher ? ALONE : residual ? AT_RESIDUAL : AT_INPUT);
   for (const batch of student.stream.batches.keys()) {
     const [exact, input] = await siteInputs(
       backend,
@@ -67,18 +76,53 @@ export async function gatherStatistics(
     );
     const x = student.round ? await student.round(exact) : exact;
     const wanted = residual ? await teacher?.stream.value(batch, teacher, OUTPUT) : input;
-    if (!wanted) await sums.add({ x });
-    else if (!residual) await sums.add({ x, wanted });
+    if (!wanted) yield { x };
+    else if (!residual) yield { x, wanted };
     else {
-      await sums.add({
+      yield {
         x,
         wanted: teacher?.channels ? takeColumns(wanted, teacher.channels) : wanted,
         hidden: await student.stream.hidden(batch).read(),
-        bias: student.weights[`${layers[0]}.bias`] ?? floats([1]),
-      });
+        bias: (student.weights[`${layers[0]}.bias`] as Floats | undefined) ?? floats([1]),
+      };
     }
   }
+}
+
+function inputSize({ layers }: Site, { graph }: Side): number {
+  return Number(graph.inputs.get(`${layers[0]}.weight`)?.shape?.[1]);
+}
+
+export async function gatherStatistics(
+  backend: Backend,
+  site: Site,
+  student: Side,
+  teacher?: Side,
+): Promise<SiteStatistics> {
+  const operands = !teacher ? ALONE : site.residual ? AT_RESIDUAL : AT_INPUT;
+  const sums = new MomentSums(backend, inputSize(site, student), operands);
+  for await (const feeds of siteFeeds(backend, site, student, teacher)) await sums.add(feeds);
   return { hessian: sums.gram(), cross: sums.cross() };
+}
+
+/** The same from products in int8, on a backend that has them. */
+export async function gatherByteStatistics(
+  backend: Backend,
+  site: Site,
+  student: Side,
+  teacher?: Side,
+): Promise<SiteStatistics> {
+  const sums = new ByteMomentSums(backend, inputSize(site, student), teacher !== undefined);
+  for await (const feeds of siteFeeds(backend, site, student, teacher)) {
+    const terms = feeds.hidden && (await backend.run(RESIDUAL_TERMS, feeds));
+    await sums.add(
+      terms
+        ? { x: feeds.x, y: floatsIn(terms, "missing"), weights: floatsIn(terms, "weight").data }
+        : { x: feeds.x, y: feeds.wanted },
+    );
+  }
+  const { gram, cross } = await sums.finish();
+  return { hessian: gram, cross };
 }
 
 /** The statistics that these inputs alone, in this order, would have given. */

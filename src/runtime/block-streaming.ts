@@ -1,12 +1,15 @@
 import { note, startTask } from "../core/monitor.js";
 import type { Block } from "../model/model.js";
 import type { Part } from "../model/part.js";
-import type { Floats } from "../tensor/tensor.js";
+import { elementCount, type Floats } from "../tensor/tensor.js";
 import { type Held, heldSource } from "./activations.js";
 import type { Engine, Flow, StreamSource } from "./flow.js";
 import { loadBlock, type Rewritten, saveBlock } from "./saved-blocks.js";
 import { isOwn, type Share, ShareDone } from "./share.js";
 import type { Stage } from "./stage.js";
+
+/** Small streams are saved after each block. Larger ones take so long to write that they wait for this much work. */
+const [SMALL_BYTES, SAVE_EVERY_MS] = [16e6, 30e3];
 
 type AnyStream = Pick<Flow<unknown>, "batches" | "hidden" | "free">;
 
@@ -30,7 +33,7 @@ export interface BlockJob<Report, P extends Part, S extends AnyStream> {
 }
 
 /**
- * Rewrites a model one block at a time. Each finished block goes to `stage`, and so do the streams after it, so that
+ * Rewrites a model one block at a time. Each finished block goes to `stage`, and now and then the streams, so that
  * the same job goes on from there and gives the same bytes as one that was never stopped.
  *
  * With `context.share`, a job that has `pass` rewrites only the blocks of that share, and then throws ShareDone.
@@ -79,18 +82,30 @@ export async function streamBlocks<Report, P extends Part, S extends AnyStream>(
     for (const source of job.streams) streams.push(await source.begin(context));
   }
 
+  let [savedAt, savedTime] = [start, performance.now()];
   for (const index of todo) {
     for (let passed = start; passed < index; passed++) await pass?.(blocks[passed], streams, passed);
     const rewritten = await job.rewrite(blocks[index], streams, index);
     done[index] = await saveBlock(stage, `block-${index}`, blocks[index], rewritten);
-    if (index !== todo.at(-1)) await saveStreams(stage, index + 1, streams);
-    await stage.remove(`streams-${start}`);
+    if (index !== todo.at(-1) && isWorthSaving(streams, performance.now() - savedTime)) {
+      await saveStreams(stage, index + 1, streams);
+      await stage.remove(`streams-${savedAt}`);
+      [savedAt, savedTime] = [index + 1, performance.now()];
+    }
     await job.saved?.(index);
     start = index + 1;
     advance();
   }
+  await stage.remove(`streams-${savedAt}`);
   for (const stream of streams) await stream.free();
   return finish();
+}
+
+function isWorthSaving(streams: readonly AnyStream[], milliseconds: number): boolean {
+  const held = streams.flatMap((stream) => stream.batches.map((_, batch) => stream.hidden(batch)));
+  return (
+    milliseconds >= SAVE_EVERY_MS || held.reduce((sum, { shape }) => sum + 4 * elementCount(shape), 0) < SMALL_BYTES
+  );
 }
 
 async function saveStreams(stage: Stage, nextBlock: number, streams: readonly AnyStream[]): Promise<void> {

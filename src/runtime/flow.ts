@@ -2,6 +2,7 @@ import { type Backend, fetched, floatsIn, type Placed, release, type Values } fr
 import type { Monitor } from "../core/monitor.js";
 import type { Graph } from "../graph/graph.js";
 import { sliceGraph } from "../graph/slice.js";
+import { BYTE_PRODUCT } from "../linalg/byte-products.js";
 import type { Floats, Tensor } from "../tensor/tensor.js";
 import type { ActivationStore, Held } from "./activations.js";
 
@@ -28,7 +29,7 @@ export function sliceFor(graph: Graph, known: readonly string[], wanted: string)
   return slice;
 }
 
-const COSTLY = new Set(["Gemm", "MatMul", "Conv", "ConvTranspose"]);
+const COSTLY = new Set(["Gemm", "MatMul", "Conv", "ConvTranspose", BYTE_PRODUCT]);
 
 /**
  * One model's state over a fixed set of batches, at the entry of some part. It can be asked for any value inside that

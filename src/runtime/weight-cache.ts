@@ -41,7 +41,7 @@ export async function embed(table: Weight, ids: ArrayLike<number>): Promise<Floa
   const result = floats([ids.length, width]);
   const order = Array.from(ids, (_, index) => index).sort((a, b) => ids[a] - ids[b]);
   // Neighbours in the table share one read.
-  const span = Math.ceil((1 << 16) / width);
+  const span = Math.ceil((1 << 13) / width);
   for (let first = 0, end = 0; first < order.length; first = end) {
     const top = ids[order[first]];
     while (end < order.length && ids[order[end]] < top + span) end++;

@@ -1,3 +1,4 @@
+import { kernels, scratchArrays } from "../core/wasm.js";
 import { type FloatDType, type Floats, floats, type Tensor } from "./tensor.js";
 
 const scratch = new Float32Array(1);
@@ -42,14 +43,30 @@ export function roundTo(dtype: FloatDType, value: number): number {
   return scratch[0];
 }
 
-/** Exact. A float32 tensor is returned as it is. */
-export function widen(tensor: Tensor<FloatDType>): Floats {
+const TILE = 1 << 13;
+
+/** Copies the values to the kernels' memory a tile at a time, padded with zeros, beside room for as many floats. */
+function inTiles(data: Uint16Array, use: (start: number, halves: Uint16Array, wide: Float32Array) => void): void {
+  const [words, wide] = scratchArrays([TILE / 2, TILE]);
+  const halves = new Uint16Array(words.buffer, words.byteOffset, TILE);
+  for (let start = 0; start < data.length; start += TILE) {
+    const count = Math.min(TILE, data.length - start);
+    halves.set(data.subarray(start, start + count));
+    halves.fill(0, count, count + 8);
+    use(start, halves.subarray(0, count), wide.subarray(0, count));
+  }
+}
+
+/** Exact. A float32 tensor is returned as it is. Otherwise the values go to the start of `room`, if that is given. */
+export function widen(tensor: Tensor<FloatDType>, room?: Float32Array): Floats {
   if (tensor.dtype === "float32") return tensor;
   const source = tensor.data;
-  const result = floats(tensor.shape);
+  const result = floats(tensor.shape, room?.subarray(0, source.length));
   if (tensor.dtype === "bfloat16") {
-    const bits = new Int32Array(result.data.buffer);
-    for (let i = 0; i < source.length; i++) bits[i] = source[i] << 16;
+    inTiles(source, (start, halves, wide) => {
+      kernels().widenBfloat16(halves.byteOffset, wide.byteOffset, halves.length);
+      result.data.set(wide, start);
+    });
   } else {
     const [values, table] = [result.data, float16Values()];
     for (let i = 0; i < source.length; i++) values[i] = table[source[i]];
@@ -67,14 +84,12 @@ export function narrow(tensor: Floats, dtype: FloatDType): Tensor<FloatDType> {
   return { dtype, shape: tensor.shape, data };
 }
 
-/** Two values at a time, with no branch: only a full exponent carries into the sign. False where it cannot tell. */
 function allFinite(data: Uint16Array, exponent: number): boolean {
-  if (data.byteOffset % 4 || data.length % 2) return false;
-  const words = new Int32Array(data.buffer, data.byteOffset, data.length / 2);
-  const [mask, one] = [exponent * 0x10001, (exponent & -exponent) * 0x10001];
-  let carries = 0;
-  for (let i = 0; i < words.length; i++) carries |= (words[i] & mask) + one;
-  return (carries & 0x80008000) === 0;
+  let found = 0;
+  inTiles(data, (_, halves) => {
+    found |= kernels().hasFullExponent(halves.byteOffset, halves.length, exponent);
+  });
+  return !found;
 }
 
 /** The index of the first Inf or NaN, or −1. */

@@ -1,19 +1,30 @@
 import { elementCount, type Floats, floats, type RowRange, type Shape } from "./tensor.js";
 
-const TILE = 32;
+const TILE = 16;
 
-/** Writes the transpose of `source` (`[rows, columns]`) to `target`, in tiles that stay in the cache. */
-export function transposeInto<T extends Float32Array | Int32Array | Uint8Array>(
-  target: T,
-  source: T,
-  [rows, columns]: Shape,
-): T {
-  for (let top = 0; top < rows; top += TILE) {
-    const bottom = Math.min(rows, top + TILE);
-    for (let column = 0; column < columns; column++) {
-      for (let row = top; row < bottom; row++) target[column * rows + row] = source[row * columns + column];
+type Transposable = Float32Array | Int32Array | Uint8Array;
+
+/** Four columns at a time, as most of the cost is in the loop itself. */
+function transposeTile(target: Transposable, source: Transposable, rows: number, columns: number, top: number): void {
+  const bottom = Math.min(rows, top + TILE);
+  let column = 0;
+  for (; column + 4 <= columns; column += 4) {
+    for (let from = top * columns + column, to = column * rows + top, end = to + bottom - top; to < end; to++) {
+      target[to] = source[from];
+      target[to + rows] = source[from + 1];
+      target[to + 2 * rows] = source[from + 2];
+      target[to + 3 * rows] = source[from + 3];
+      from += columns;
     }
   }
+  for (; column < columns; column++) {
+    for (let row = top; row < bottom; row++) target[column * rows + row] = source[row * columns + column];
+  }
+}
+
+/** Writes the transpose of `source` (`[rows, columns]`) to `target`, in tiles that stay in the cache. */
+export function transposeInto<T extends Transposable>(target: T, source: T, [rows, columns]: Shape): T {
+  for (let top = 0; top < rows; top += TILE) transposeTile(target, source, rows, columns, top);
   return target;
 }
 

@@ -6,6 +6,21 @@ export function packedRowBytes(columns: number, bits: number): number {
   return 4 * Math.ceil((columns * bits) / 32);
 }
 
+/** Eight codes at a time where they are aligned. */
+function packNibbles(codes: Uint8Array, packed: Uint8Array): void {
+  const count = codes.byteOffset % 4 ? 0 : packed.length >> 2;
+  const [from, to] = [
+    new Int32Array(codes.buffer, count && codes.byteOffset, 2 * count),
+    new Int32Array(packed.buffer, 0, count),
+  ];
+  for (let i = 0; i < count; i++) {
+    const low = (from[2 * i] | (from[2 * i] >>> 4)) & 0x00ff00ff;
+    const high = (from[2 * i + 1] | (from[2 * i + 1] >>> 4)) & 0x00ff00ff;
+    to[i] = ((low | (low >>> 8)) & 0xffff) | ((high | (high >>> 8)) << 16);
+  }
+  for (let i = 4 * count; i < packed.length; i++) packed[i] = codes[2 * i] | (codes[2 * i + 1] << 4);
+}
+
 /** Packs one byte per code into rows of `rowBytes`, the first code in the lowest bits. Padding is zero. */
 export function packRows(
   codes: Uint8Array,
@@ -16,7 +31,7 @@ export function packRows(
   const packed = new Uint8Array(rows * rowBytes);
   if (8 * rowBytes === columns * bits && (bits === 4 || bits === 8)) {
     if (bits === 8) packed.set(codes);
-    else for (let i = 0; i < packed.length; i++) packed[i] = codes[2 * i] | (codes[2 * i + 1] << 4);
+    else packNibbles(codes, packed);
     return packed;
   }
   for (let row = 0; row < rows; row++) {

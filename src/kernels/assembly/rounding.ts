@@ -116,7 +116,7 @@ export function scoreScales(
   }
 }
 
-/** Matrices are `[size, width]`, with `width` a multiple of 16. `changes` is room for `[size, 16]`. */
+/** Matrices are `[size, width]`, with `width` a multiple of 16. `changes` is room for `[size, 16]`, `moved` for `[size]`. */
 export function roundColumns(
   nearest: usize,
   levels: usize,
@@ -128,6 +128,7 @@ export function roundColumns(
   codes: usize,
   coupling: usize,
   changes: usize,
+  moved: usize,
   size: i32,
   width: i32,
   topCode: f32,
@@ -136,14 +137,17 @@ export function roundColumns(
   const top = f32x4.splat(topCode);
   const none = f32x4.splat(0);
   for (let first = 0; first < width; first += 16) {
+    // The columns in which any of these outputs has changed. In a sweep, many have not.
+    let count = 0;
     for (let j = size - 1; j >= 0; j--) {
       const row = (j * width + first) * 4;
       let a = v128.load(pulls + row);
       let b = v128.load(pulls + row, 16);
       let c = v128.load(pulls + row, 32);
       let d = v128.load(pulls + row, 48);
-      for (let k = size - 1; k > j; k--) {
-        const factor = v128.load32_splat(coupling + (j * size + k) * 4);
+      const couplings = coupling + j * size * 4;
+      for (let k = 0; k < count; k++) {
+        const factor = v128.load32_splat(couplings + load<u32>(moved + k * 4));
         const change = changes + k * 64;
         a = f32x4.add(a, f32x4.mul(factor, v128.load(change)));
         b = f32x4.add(b, f32x4.mul(factor, v128.load(change, 16)));
@@ -156,6 +160,7 @@ export function roundColumns(
       v128.store(pulls + row, d, 48);
 
       const reach = f32x4.splat(1 / load<f32>(coupling + (j * size + j) * 4));
+      let changed = none;
       for (let lane = 0; lane < 64; lane += 16) {
         const at = row + lane;
         const weight = v128.load(weights + at);
@@ -168,9 +173,12 @@ export function roundColumns(
         const code = uneven ? lookUpCodes(steps, nearest) : i32x4.trunc_sat_f32x4_s(level);
         const error = f32x4.sub(weight, f32x4.mul(scale, f32x4.sub(level, zero)));
         v128.store(errors + at, error);
-        v128.store(changes + j * 64 + lane, f32x4.sub(error, before));
+        v128.store(changes + count * 64 + lane, f32x4.sub(error, before));
+        changed = v128.or(changed, f32x4.ne(error, before));
         storeCodes(codes + (at >> 2), code);
       }
+      store<u32>(moved + count * 4, j * 4);
+      count += <i32>v128.any_true(changed);
     }
   }
 }

@@ -1,4 +1,5 @@
 import type { Backend } from "../../backends/backend.js";
+import { readAhead } from "../../core/ahead.js";
 import { HEAD_WEIGHT } from "../../model/language-model.js";
 import type { Block } from "../../model/model.js";
 import { CACHE_LAYER } from "../../model/roundings.js";
@@ -8,7 +9,9 @@ import { expertTokens } from "../../runtime/routed.js";
 import type { Rewritten } from "../../runtime/saved-blocks.js";
 import type { Stream } from "../../runtime/stream.js";
 import { loadWeights } from "../../runtime/weight-cache.js";
-import { gatherStatistics } from "../refit.js";
+import { diagonal } from "../../tensor/layout.js";
+import { gatherByteStatistics, gatherStatistics } from "../refit.js";
+import { byteWeights, suitsBytes, withByteLayers } from "./byte-layers.js";
 import type { Method } from "./config.js";
 import type { Formats } from "./formats.js";
 import { encodeLayers, prepareSolver, type Solver } from "./layer.js";
@@ -28,6 +31,8 @@ export interface BlockSettings {
   formats: Formats;
   /** Whether to look for activations that float16 cannot hold. */
   watchesRange: boolean;
+  /** Whether the sub-blocks that suit it are calibrated in int8. */
+  inBytes: boolean;
 }
 
 /** The streams are the student's and then the teacher's, as far as the method needs them. */
@@ -38,13 +43,15 @@ export async function quantizeBlock(
 ): Promise<Rewritten<Finding[]>> {
   const findings: Finding[] = [];
   const quantized: SubBlock[] = [];
-  for (const part of parts) quantized.push(await quantizePart(settings, prefix, part, streams, findings));
+  const quantize = (part: SubBlock): Promise<SubBlock> => quantizePart(settings, prefix, part, streams, findings);
+  // With no stream the parts are independent, and one is read while another is rounded.
+  for await (const [, part] of readAhead(parts, quantize, streams.length > 0 ? 0 : 1)) quantized.push(part);
   return { block: { prefix, parts: quantized }, report: findings };
 }
 
 /** Goes through the sites in order, so that each sees the layers and the rounding before it as they will be. */
 async function quantizePart(
-  { backend, method, formats, watchesRange }: BlockSettings,
+  { backend, method, formats, watchesRange, inBytes }: BlockSettings,
   prefix: string,
   part: SubBlock,
   [studentStream, teacherStream]: readonly (Stream | undefined)[],
@@ -53,9 +60,11 @@ async function quantizePart(
   // No stream goes through the head's own matrix, which may be too large to load.
   const { [HEAD_WEIGHT]: head, ...streamed } = part.weights;
   const original = studentStream ? await loadWeights(streamed) : {};
-  const student = studentStream && { stream: studentStream, graph: part.graph, weights: { ...original } };
-  const teacher = teacherStream && { stream: teacherStream, graph: part.graph, weights: original };
   const encodingOf = (layer: string): Encoding | undefined => formats[prefix + layer];
+  const bytes = inBytes && suitsBytes(part, encodingOf);
+  const [graph, gather] = bytes ? [withByteLayers(part), gatherByteStatistics] : [part.graph, gatherStatistics];
+  const student = studentStream && { stream: studentStream, graph, weights: { ...original } };
+  const teacher = teacherStream && { stream: teacherStream, graph: part.graph, weights: original };
   const watch = (layer: string, peak: number): void => {
     if (peak > FLOAT16_LARGEST) findings.push({ layer: prefix + layer, peak });
   };
@@ -86,14 +95,17 @@ async function quantizePart(
 
     const solves = student && method.algorithm !== "rtn" && given.some(({ encoding }) => encoding.kind !== "float");
     let solver: Solver | undefined;
+    let energies: Float32Array | undefined;
     if (solves) {
       const { inputs } = given[0].encoding;
       const round = inputs && inputRounder(backend, student, layers[0], inputs);
-      const statistics = await gatherStatistics(backend, site, { ...student, round }, teacher);
+      const statistics = await gather(backend, site, { ...student, round }, teacher);
+      if (bytes && site === part.sites[0]) energies = diagonal(statistics.hessian);
       solver = await prepareSolver(backend, statistics, site.residual, method);
     }
     const encoded = await encodeLayers(backend, given, method, solver);
     await adopt(Object.fromEntries(layers.map((layer, index) => [`${layer}.weight`, encoded[index]])));
+    if (student && energies) Object.assign(student.weights, byteWeights(site, student.weights, energies));
     const damping = solver?.rounding.damping;
     for (const layer of solves ? layers : []) {
       if (damping === undefined) findings.push({ layer: prefix + layer, algorithm: "rtn" });

@@ -38,6 +38,7 @@ export const quantizeSchema = z.strictObject({
   refit_damping: z.number().min(0).max(10).optional(),
   scale_search: z.boolean().optional(),
   sweeps: z.int().min(0).max(100).optional(),
+  products: z.enum(["auto", "float"]).optional(),
   calibrator: z.enum(["minmax", "percentile", "mse"]).optional(),
   percentile: z.number().gt(50).max(100).optional(),
   activation_type: z.enum(["uint8", "int8"]).optional(),

@@ -3,12 +3,20 @@ import type { Backend } from "../../backends/backend.js";
 import { pivots } from "../../linalg/cholesky.js";
 import { type DampedFactor, factorDamped, withRidge } from "../../linalg/damping.js";
 import { multiply } from "../../linalg/multiply.js";
-import { type Encoding, piecesOf, readFloats, type Weight, weightOf } from "../../model/weight.js";
+import {
+  type Encoding,
+  isQuantized,
+  piecesOf,
+  readFloats,
+  type Stored,
+  type Weight,
+  weightOf,
+} from "../../model/weight.js";
 import { codecOf } from "../../tensor/codecs/index.js";
-import { firstNonFinite, narrow } from "../../tensor/float-formats.js";
+import { firstNonFinite, narrow, widen } from "../../tensor/float-formats.js";
 import { diagonal, submatrix, takeRows, transpose, transposeInto } from "../../tensor/layout.js";
-import { type Format, type QuantizedTensor, stackQuantized, withCodes } from "../../tensor/quantized.js";
-import { type Floats, type RowRange, rowRanges } from "../../tensor/tensor.js";
+import { dequantize, type Format, type QuantizedTensor, stackQuantized, withCodes } from "../../tensor/quantized.js";
+import { type Floats, type RowRange, rowRanges, rowsOf } from "../../tensor/tensor.js";
 import { refit, type SiteStatistics, selectInputs } from "../refit.js";
 import type { Method } from "./config.js";
 import { Rounding } from "./gptq.js";
@@ -16,6 +24,9 @@ import { fitGrid, type GridOptions, peakOf, roundToNearest } from "./grid.js";
 
 /** Output channels are independent, so a large layer is done in pieces of this many weights. */
 export const PIECE_WEIGHTS = 1 << 24;
+
+/** So many float32 values stay in the processor's cache. */
+const CACHED_WEIGHTS = 1 << 16;
 
 /** A site's statistics with the columns in rising order of diag(H), so that the weightiest are rounded first. */
 export interface Solver extends SiteStatistics {
@@ -92,15 +103,23 @@ export async function quantizeLayer(
   const [outputs, inputs] = weight.shape;
   const together = codecOf(format).block?.(format).outputs ?? 1;
   const pieces: QuantizedTensor[] = [];
-  for (const rows of rowRanges(outputs, together * Math.ceil(PIECE_WEIGHTS / inputs / together))) {
-    const values = await readFloats(weight, rows);
-    pieces.push(
-      solver
-        ? await solvePiece(backend, values, rows, format, method, solver, fitting)
-        : roundToNearest(values, fitGrid(values, format, fitting)),
-    );
+  const rowsFor = (weights: number): number => together * Math.ceil(weights / inputs / together);
+  for (const rows of rowRanges(outputs, rowsFor(PIECE_WEIGHTS))) {
+    if (solver)
+      pieces.push(await solvePiece(backend, await readFloats(weight, rows), rows, format, method, solver, fitting));
+    else pieces.push(...roundPiece(await weight.read(rows), rowsFor(CACHED_WEIGHTS), format, fitting));
   }
   return stackQuantized(pieces);
+}
+
+/** To nearest, `count` rows at a time. */
+function roundPiece(stored: Stored, count: number, format: Format, fitting: GridOptions): QuantizedTensor[] {
+  const tensor = isQuantized(stored) ? dequantize(stored) : stored;
+  const room = new Float32Array(Math.min(count * tensor.shape[1], tensor.data.length));
+  return rowRanges(tensor.shape[0], count).map((rows) => {
+    const values = widen(rowsOf(tensor, rows), room);
+    return roundToNearest(values, fitGrid(values, format, fitting));
+  });
 }
 
 async function solvePiece(

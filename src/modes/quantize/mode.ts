@@ -1,6 +1,7 @@
 import { ConfigError } from "../../core/errors.js";
 import { toBatches } from "../../data/batches.js";
 import { isCalibrated } from "../../graph/rounding.js";
+import { multipliesBytes } from "../../linalg/byte-products.js";
 import { blocksAndHead, HEAD_WEIGHT, type LanguageModel } from "../../model/language-model.js";
 import { isSparse } from "../../model/model.js";
 import type { HeadSpec, SubBlock } from "../../model/sub-block.js";
@@ -116,6 +117,7 @@ export async function quantizeTo(
   const embedding = formats[EMBEDDING]
     ? await quantizeTable(context, stage, { model, encoding: formats[EMBEDDING], method, batches: tied ? batches : [] })
     : model.embedding;
+  const inBytes = config.products !== "float" && method.algorithm !== "rtn" && (await multipliesBytes(context.backend));
   const ownHead = formats[HEAD] && !tied;
   const done = await streamBlocks(context, stage, {
     title: "Quantizing",
@@ -124,7 +126,7 @@ export async function quantizeTo(
       .slice(0, streamCount(method, formats))
       .map((table) => Stream.source(table, batches)),
     rewrite: (block, streams) =>
-      quantizeBlock({ backend: context.backend, method, formats, watchesRange }, block, streams),
+      quantizeBlock({ backend: context.backend, method, formats, watchesRange, inBytes }, block, streams),
   });
 
   const findings = reportFindings(
@@ -168,6 +170,8 @@ export const quantize: Mode<QuantizeConfig, QuantizeState, LanguageModel> = {
   },
 
   widthRule,
+
+  needsNoText: (model, config) => streamCount(methodOf(config, 1), assignEncodings(model, config).formats) === 0,
 
   apply: (model, config, context) => quantizeTo(model, assignEncodings(model, config).formats, config, context),
 

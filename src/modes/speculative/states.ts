@@ -35,7 +35,7 @@ async function compute(
 
 export function onlineStates(runner: ModelRunner, samples: readonly MaskedSample[], taps: readonly number[]): StatesOf {
   return async (sample) => {
-    const [tapped, final] = (await compute(runner, samples[sample].ids, taps)).map(widen);
+    const [tapped, final] = (await compute(runner, samples[sample].ids, taps)).map((tensor) => widen(tensor));
     return { tapped, final };
   };
 }

@@ -17,6 +17,12 @@ import { openModels } from "./open-models.js";
 import { type LanguageRun, samplesFor } from "./run.js";
 import { readTexts } from "./texts.js";
 
+/** The keys of the data files that the run has no use for. Tokenizing them could take longer than all its work. */
+function idleFiles({ steps, fidelity, data }: RunConfig, model: LanguageModel): string[] {
+  const idle = !fidelity && steps.length === 1 && steps[0].mode.needsNoText?.(model, steps[0].config);
+  return idle ? (["calibration", "evaluation"] as const).filter((key) => data[key]) : [];
+}
+
 /** `guard` is told of the models' folders before any data is read. */
 export async function languageWorkload(
   config: RunConfig,
@@ -30,7 +36,9 @@ export async function languageWorkload(
   await guard(paths);
   const contextLength = Math.min(original.origin.contextLength, start.origin.contextLength);
   const origin = { ...original.origin, contextLength };
-  const texts = await readTexts({ origin, vocabSize: original.head.spec.vocabSize }, config.data, config.seed, monitor);
+  const unread = idleFiles(config, start);
+  const data = { ...config.data, ...Object.fromEntries(unread.map((key) => [key, undefined])) };
+  const texts = await readTexts({ origin, vocabSize: original.head.spec.vocabSize }, data, config.seed, monitor);
   const { seqLen, calibration, evaluation } = texts;
   // A run with no data files may never read it, and would copy a pointer or half a download into its exports.
   if (!calibration.samples && !evaluation.samples) await readJsonObject(join(start.origin.folder, "tokenizer.json"));
@@ -54,7 +62,7 @@ export async function languageWorkload(
       },
     },
     data: { calibration: calibration.report, evaluation: config.fidelity && evaluation.report },
-    notes: [],
+    notes: unread.map((key) => `data.${key} is not read, as this run neither calibrates nor checks.`),
     streamBytes: 4 * calibration.report.tokens * original.head.spec.hiddenSize,
 
     memory(calibrates, exports) {

@@ -9,7 +9,7 @@ import { idleKeyNotes, methodOf, quantizeSchema } from "../../../src/modes/quant
 import type { Floats } from "../../../src/tensor/tensor.js";
 import { maxDifference, range } from "../../support/numbers.js";
 import { referenceLogits } from "../../support/reference-llama.js";
-import { failureOf, logitsOf, prepareRun, readJson, SOME_IDS, valuesOf } from "../../support/runs.js";
+import { failureOf, logitsOf, prepareRun, readJson, SOME_IDS, valuesOf, watchRun } from "../../support/runs.js";
 import { scratchFolders } from "../../support/scratch.js";
 import { writeText } from "../../support/tiny.js";
 
@@ -310,4 +310,15 @@ test.each([
 ])("the plan names the keys of %j that have no effect", (keys, notes) => {
   const config = quantizeSchema.parse(keys);
   expect(idleKeyNotes(config, methodOf(config, 1))).toEqual(notes);
+});
+
+test("rtn with no check leaves the text unread and says so, unless it has scales to calibrate", async () => {
+  const run = await prepare({ num_hidden_layers: 1 });
+  const unread = "data.calibration is not read, as this run neither calibrates nor checks.";
+  const [plain, scaled] = [
+    await watchRun({ ...run, quantize: RTN }),
+    await watchRun({ ...run, quantize: { ...RTN, scheme: "fp8" } }),
+  ];
+  expect([plain, scaled].map(({ report }) => report.notes.includes(unread))).toEqual([true, false]);
+  expect([plain, scaled].map(({ tasks }) => tasks.includes("Tokenizing text.txt"))).toEqual([false, true]);
 });

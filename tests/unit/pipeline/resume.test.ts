@@ -117,3 +117,14 @@ test("a rerun redoes only what depends on the key that changed", async () => {
   expect(await work({})).toEqual(["Writing hf", "Checking fidelity", "Timing"]);
   expect(await work({ quantize: { scheme: "w8a16" } })).toEqual(["Quantizing", "Writing hf", ...checks]);
 });
+
+test("large streams are not saved after a quick block, and the run resumes from before it to the same bytes", async () => {
+  const wide = { hidden_size: 1024, head_dim: 8, num_hidden_layers: 2 };
+  const run = await prepareRun(scratch(), { config: wide });
+  const data = { calibration: writeText(join(scratch(), "long.txt"), 6000), samples: 130, seq_len: 32 };
+  const config = { ...run, data, quantize: { refit: false } };
+  await abortAfterBlock(config, 1);
+  expect(readdirSync(stageFile(config.output, "")).sort()).toEqual(["block-0.json", "block-0.safetensors"]);
+  const [resumed, whole] = [await compress(config), await compress({ ...config, output: scratch() })];
+  expect(digestsOf(resumed.exports.hf.path)).toEqual(digestsOf(whole.exports.hf.path));
+});

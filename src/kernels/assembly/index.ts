@@ -1,0 +1,3 @@
+export * from "./bytes";
+export * from "./halves";
+export * from "./rounding";
