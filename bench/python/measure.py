@@ -69,4 +69,7 @@ def measure(folder: str, commands: list[list[str]]) -> list[dict[str, float]]:
 
 
 if __name__ == "__main__":
+    # So that no job is left stopped.
+    for ending in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(ending, lambda number, _: sys.exit(128 + number))
     print(json.dumps(measure(sys.argv[1], json.loads(sys.argv[2]))))

@@ -55,7 +55,7 @@ export async function showCompression(compress: (options: CompressOptions) => Pr
   try {
     const report = await watch(
       (monitor, print) => compress({ ...monitor, onPlan: (plan) => print(formatPlan(plan)) }),
-      "Stopped. Run the same command to resume from the last finished block.",
+      "Stopped. Run the same command to resume.",
     );
     show(report);
     return report;

@@ -74,7 +74,7 @@ export const MEANINGS: Record<string, Record<string, string>> = {
     damping: "GPTQ's, as a share of the Hessian's mean diagonal.",
     refit_damping: "The refit's.",
     scale_search: "Try narrower ranges for each group.",
-    products: "`auto` calibrates 4-bit integer weights with int8 products where the CPU has them; `float` never does.",
+    products: "`auto` calibrates with int8 products where the weights, the width and the CPU suit them.",
     sweeps: "Passes of coordinate descent after GPTQ.",
     calibrator: "For an ONNX model: how an activation's range is chosen.",
     percentile: "For that calibrator.",

@@ -13,8 +13,13 @@ export async function* readAhead<Item, Value>(
   depth = 2,
 ): AsyncIterable<[Item, Value]> {
   const pending = items.slice(0, depth).map((item) => deferred(read(item)));
-  for (const [index, item] of items.entries()) {
-    if (index + depth < items.length) pending.push(deferred(read(items[index + depth])));
-    yield [item, await (pending.shift() as Promise<Value>)];
+  try {
+    for (const [index, item] of items.entries()) {
+      if (index + depth < items.length) pending.push(deferred(read(items[index + depth])));
+      yield [item, await (pending.shift() as Promise<Value>)];
+    }
+  } finally {
+    // After a failure too, nothing goes on once the caller has ended.
+    await Promise.allSettled(pending);
   }
 }

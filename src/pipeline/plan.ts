@@ -8,8 +8,13 @@ import { checkOrder } from "../modes/registry.js";
 import type { ModelSummary, Plan } from "../report/types.js";
 import { planContext, type Setup } from "./plan-context.js";
 
-/** Node, the engine and a tokenizer, with what the collector and the allocator have not yet given back. */
-const PROCESS_BYTES = 450e6;
+/** Node, the engine and a tokenizer. */
+const PROCESS_BYTES = 230e6;
+
+/** With what the collector and the allocator have not yet given back, which grows with the work until it is collected. */
+function processMemory(needed: number): number {
+  return Math.round(PROCESS_BYTES + needed + Math.min(220e6, 0.6 * needed));
+}
 
 function summarizeModel(path: string, model: Model): ModelSummary {
   return { path, family: model.origin.family, layers: model.blocks.length, ...sizeOf(model) };
@@ -47,7 +52,7 @@ export function planRun(setup: Setup, device: string): Plan {
   const needs = [...steps.map(({ memoryBytes = 0 }) => memoryBytes), ...workload.memory(calibrates, files)];
 
   const spilled = (bytes: number): number => Math.max(0, bytes - setup.activationBudget);
-  // Two streams are saved after each block, and those of the block before are removed only then.
+  // Two streams are saved between blocks, and the two saved before are removed only then.
   const streams = 4 * workload.streamBytes + spilled(6 * workload.streamBytes);
   const work = steps.map(({ workBytes, calibrates: streamed }) => workBytes ?? (streamed ? streams : 0));
   const exported = files.reduce((sum, { weight_bytes }) => sum + weight_bytes, 0);
@@ -59,7 +64,7 @@ export function planRun(setup: Setup, device: string): Plan {
     data: { ...data, calibration: calibrates ? data.calibration : null },
     exports: files,
     device,
-    memory_bytes: Math.round(PROCESS_BYTES + Math.max(0, ...needs)),
+    memory_bytes: processMemory(Math.max(0, ...needs)),
     disk_bytes: Math.round(saved + Math.max(exported, ...work)),
     notes: [
       ...workload.notes,

@@ -30,8 +30,8 @@ export function formatPlan(plan: Plan): string {
     ...Object.entries(data).flatMap(([purpose, text]) => (text ? [[purpose, describeText(text)]] : [])),
     ["size", `${formatCount(result.parameters)} parameters, ${formatBytes(result.weight_bytes)} (${share})`],
     ...plan.exports.map(({ path, weight_bytes }) => ["export", `${path} (${formatBytes(weight_bytes)} of weights)`]),
-    ["memory", `up to ${formatBytes(plan.memory_bytes)}, on ${plan.device}`],
-    ["disk", `up to ${formatBytes(plan.disk_bytes)}`],
+    ["memory", `about ${formatBytes(plan.memory_bytes)}, on ${plan.device}`],
+    ["disk", `about ${formatBytes(plan.disk_bytes)}`],
     ...plan.notes.map((note) => ["note", note]),
   ];
   return `Plan\n${table(rows, "  ")}\n`;

@@ -92,5 +92,10 @@ export async function quantized(
 ): Promise<LanguageModel> {
   if (Object.keys(formats).length === 0) return model;
   const apply: typeof quantize.apply = (own, config, within) => quantizeTo(own, formats, config, within);
-  return runWithin({ name: quantize.name, apply }, model, quantizeSchema.parse(method), context);
+  return runWithin(
+    { name: quantize.name, apply },
+    model,
+    quantizeSchema.parse({ ...method, products: "float" }),
+    context,
+  );
 }

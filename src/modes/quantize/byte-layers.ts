@@ -1,7 +1,7 @@
 /**
  * Calibrating in int8, where the weights' own rounding is far coarser: the statistics, and the student's pass through
  * the layers that read a norm. The other layers' inputs have tails too long for that, and the teacher always runs in
- * float32. docs/quantization.md has what this costs and gains.
+ * float32. docs/benchmarks.md has what this costs and gains.
  */
 import { floatsIn, type Values } from "../../backends/backend.js";
 import { type Attributes, FLOAT, type Graph, type Node } from "../../graph/graph.js";

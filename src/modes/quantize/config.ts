@@ -86,7 +86,7 @@ export function idleKeyNotes(config: QuantizeConfig, { algorithm }: Method): str
     const given = keys.filter((key) => config[key]);
     return given.length > 0 ? [`${subject} does not use quantize.${given.join(", quantize.")}.`] : [];
   };
-  const ofGptq = algorithm === "rtn" ? (["refit", "damping", "refit_damping", "sweeps"] as const) : [];
+  const ofGptq = algorithm === "rtn" ? (["refit", "damping", "refit_damping", "sweeps", "products"] as const) : [];
   return [
     ...idle(algorithm, algorithm === "smoothquant" ? [] : [...ofGptq, "alpha"]),
     ...idle("A language model", ["calibrator", "percentile", "activation_type", "bias_correction"]),

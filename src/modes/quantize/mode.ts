@@ -3,7 +3,7 @@ import { toBatches } from "../../data/batches.js";
 import { isCalibrated } from "../../graph/rounding.js";
 import { multipliesBytes } from "../../linalg/byte-products.js";
 import { blocksAndHead, HEAD_WEIGHT, type LanguageModel } from "../../model/language-model.js";
-import { isSparse } from "../../model/model.js";
+import { type Block, isSparse } from "../../model/model.js";
 import type { HeadSpec, SubBlock } from "../../model/sub-block.js";
 import { describeEncoding, floatDTypeOf } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
@@ -14,6 +14,7 @@ import { elementCount } from "../../tensor/tensor.js";
 import type { Mode, ModeContext, ModeResult, PlanContext } from "../mode.js";
 import { smoothed, smoothingNotes, smoothSchema, unsmoothedLayers } from "../transform/smooth.js";
 import { quantizeBlock } from "./block.js";
+import { suitsBytes } from "./byte-layers.js";
 import { idleKeyNotes, type Method, methodOf, type QuantizeConfig, quantizeSchema } from "./config.js";
 import { reportFindings } from "./findings.js";
 import { assignEncodings, EMBEDDING, type Formats, HEAD, staysTied, widthRule, withFormats } from "./formats.js";
@@ -52,7 +53,8 @@ function memoryOf(model: LanguageModel, formats: Formats, method: Method, contex
       const shapes = layers.map((layer) => part.weights[`${layer}.weight`].shape);
       const piece = 4 * Math.min(PIECE_WEIGHTS, Math.max(0, ...shapes.map(elementCount)));
       const codes = 2 * shapes.reduce((sum, shape) => sum + elementCount(shape), 0);
-      if (streams === 0) return 3 * piece + codes;
+      // Two parts are rounded at a time, each from a piece in its stored type.
+      if (streams === 0) return 2 * (piece + codes);
       const inputs = Math.max(0, ...shapes.map((shape) => shape[1]));
       const activations = 4 * context.calibrationTokens * (inputs + (2 * streams - 1) * part.spec.hiddenSize);
       const running =
@@ -118,6 +120,8 @@ export async function quantizeTo(
     ? await quantizeTable(context, stage, { model, encoding: formats[EMBEDDING], method, batches: tied ? batches : [] })
     : model.embedding;
   const inBytes = config.products !== "float" && method.algorithm !== "rtn" && (await multipliesBytes(context.backend));
+  const usesBytes = ({ prefix, parts }: Block): boolean =>
+    inBytes && parts.some((part) => suitsBytes(part, (layer) => formats[prefix + layer]));
   const ownHead = formats[HEAD] && !tied;
   const done = await streamBlocks(context, stage, {
     title: "Quantizing",
@@ -143,6 +147,7 @@ export async function quantizeTo(
       ...method,
       layers: countFormats(formats),
       kv_cache: config.kv_cache,
+      products: model.blocks.some(usesBytes) ? "int8" : "float",
       ...findings,
       ...(smooths(method) && { unsmoothed: unsmoothedLayers(model) }),
     },

@@ -2,6 +2,7 @@ import { join } from "node:path";
 import type { Backend } from "../../backends/backend.js";
 import { fidelitySchema, type RunConfig } from "../../config/schema.js";
 import { ConfigError } from "../../core/errors.js";
+import { statIfThere } from "../../core/files.js";
 import { readJsonObject } from "../../core/json.js";
 import type { Monitor } from "../../core/monitor.js";
 import type { LanguageModel } from "../../model/language-model.js";
@@ -17,10 +18,18 @@ import { openModels } from "./open-models.js";
 import { type LanguageRun, samplesFor } from "./run.js";
 import { readTexts } from "./texts.js";
 
-/** The keys of the data files that the run has no use for. Tokenizing them could take longer than all its work. */
-function idleFiles({ steps, fidelity, data }: RunConfig, model: LanguageModel): string[] {
-  const idle = !fidelity && steps.length === 1 && steps[0].mode.needsNoText?.(model, steps[0].config);
-  return idle ? (["calibration", "evaluation"] as const).filter((key) => data[key]) : [];
+/**
+ * The keys of the data files that the run has no use for: tokenizing them could take longer than all its work. One that
+ * is missing is left to be refused as in any run.
+ */
+async function idleFiles({ steps, fidelity, data }: RunConfig, model: LanguageModel): Promise<string[]> {
+  if (fidelity || steps.length !== 1 || !steps[0].mode.needsNoText?.(model, steps[0].config)) return [];
+  const keys: string[] = [];
+  for (const key of ["calibration", "evaluation"] as const) {
+    const file = data[key];
+    if (file && (await statIfThere(file))) keys.push(key);
+  }
+  return keys;
 }
 
 /** `guard` is told of the models' folders before any data is read. */
@@ -36,7 +45,7 @@ export async function languageWorkload(
   await guard(paths);
   const contextLength = Math.min(original.origin.contextLength, start.origin.contextLength);
   const origin = { ...original.origin, contextLength };
-  const unread = idleFiles(config, start);
+  const unread = await idleFiles(config, start);
   const data = { ...config.data, ...Object.fromEntries(unread.map((key) => [key, undefined])) };
   const texts = await readTexts({ origin, vocabSize: original.head.spec.vocabSize }, data, config.seed, monitor);
   const { seqLen, calibration, evaluation } = texts;

@@ -26,7 +26,7 @@ describe("compress", () => {
 
     const { status, stdout, stderr } = runCli(args);
     expect(status).toBe(0);
-    expect(stderr).toMatch(/^Plan\n[\s\S]*memory +up to [\s\S]*resuming after block [12] of 4/m);
+    expect(stderr).toMatch(/^Plan\n[\s\S]*memory +about [\s\S]*resuming after block [12] of 4/m);
     expect(stderr).toMatch(/^Quantizing: 3\/4 blocks, .* left\nQuantizing: 4\/4 blocks in /m);
     expect([...stderr].filter((character) => "\r\u001b".includes(character))).toEqual([]);
     expect(stdout).toMatch(/overall +0\.\d+/);
@@ -63,7 +63,7 @@ describe("compress", () => {
     const report = readJson(large.output, "report.json");
     expect(report.data.calibration).toMatchObject({ documents: 1, available_tokens: 100_001, tokens: 256 * 128 });
     expect(report.memory.peak_bytes).toBeGreaterThan(50e6);
-    expect(report.memory.peak_bytes).toBeLessThanOrEqual(report.memory.expected_bytes);
+    expect(report.memory.peak_bytes).toBeLessThan(1.3 * report.memory.expected_bytes);
     expect(report.memory.expected_bytes).toBeLessThan(1e9);
   });
 

@@ -1,3 +1,4 @@
+import { setTimeout } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { readAhead } from "../../../src/core/ahead.js";
 
@@ -8,7 +9,12 @@ test.each([0, 1, 5])("readAhead keeps the order, and starts %i reads early", asy
   expect(seen).toEqual([1, 2, 3].map((item) => [item, 10 * item, Math.min(3, item + depth)]));
 });
 
-test("readAhead throws the first failure in order, and leaves no other unhandled", async () => {
-  const failing = readAhead([20, 0], (wait) => new Promise((_, reject) => setTimeout(reject, wait, wait)));
+test("readAhead throws the first failure in order, once the other reads have ended", async () => {
+  const ended: number[] = [];
+  const failing = readAhead([20, 0, 40], async (wait) => {
+    ended.push(await setTimeout(wait, wait));
+    throw wait;
+  });
   await expect(failing[Symbol.asyncIterator]().next()).rejects.toBe(20);
+  expect(ended).toContain(40);
 });

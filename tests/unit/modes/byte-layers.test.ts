@@ -12,8 +12,12 @@ const run = await prepareRun(scratch(), { config: WIDE });
 const data = { ...run.data, samples: 40, evaluation_samples: 8 };
 
 async function outcome(quantize: object, rest: CompressConfig = {}) {
-  const { exports, fidelity } = await compress({ ...run, data, output: scratch(), quantize, ...rest });
-  return { weights: digestsOf(exports.hf.path)["model.safetensors"], kl: Number(fidelity?.hf.overall.kl.mean) };
+  const { exports, fidelity, modes } = await compress({ ...run, data, output: scratch(), quantize, ...rest });
+  return {
+    details: modes[0].details,
+    weights: digestsOf(exports.hf.path)["model.safetensors"],
+    kl: Number(fidelity?.hf.overall.kl.mean),
+  };
 }
 
 test.runIf(await multipliesBytes(backend))(
@@ -21,6 +25,7 @@ test.runIf(await multipliesBytes(backend))(
   async () => {
     const checked = { fidelity: { max_new_tokens: 0 } };
     const [bytes, exact] = [await outcome({}, checked), await outcome({ products: "float" }, checked)];
+    expect([bytes.details, exact.details]).toMatchObject([{ products: "int8" }, { products: "float" }]);
     expect(bytes.weights).not.toBe(exact.weights);
     expect(bytes.kl).toBeLessThan(1.1 * exact.kl);
     expect((await outcome({}, { memory_budget: 0 })).weights).toBe(bytes.weights);

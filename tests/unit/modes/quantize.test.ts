@@ -321,4 +321,5 @@ test("rtn with no check leaves the text unread and says so, unless it has scales
   ];
   expect([plain, scaled].map(({ report }) => report.notes.includes(unread))).toEqual([true, false]);
   expect([plain, scaled].map(({ tasks }) => tasks.includes("Tokenizing text.txt"))).toEqual([false, true]);
+  expect(await refusal({ ...run, quantize: RTN, data: { calibration: "absent.txt" } })).toContain("absent.txt");
 });
