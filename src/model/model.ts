@@ -83,6 +83,12 @@ export function sizeOf(model: Model): ModelSize {
   };
 }
 
+/** The weights' bytes without a language model's embedding and head. */
+export function blockBytes({ blocks }: Model): number {
+  const weights = blocks.flatMap(({ parts }): Weight[] => parts.flatMap((part) => Object.values(part.weights)));
+  return weights.reduce((sum, weight) => sum + weightBytes(weight), 0);
+}
+
 /** Whether its zeros are there on purpose, and must stay. */
 export function isSparse({ history }: Model): boolean {
   return history.some(({ mode }) => mode === "sparsify");

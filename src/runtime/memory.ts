@@ -43,10 +43,11 @@ export function trainingMemory(
   const weights = parts.reduce((sum, part) => sum + partBytes(part), 0);
   const activations = parts.reduce((sum, part) => sum + batchMemory(part, seqLen, batchSize * seqLen), 0);
   // Values, gradients and two moments; then the copies that the engine makes of them, until they are collected.
-  return { held: 4 * weights, working: 6 * weights + 4 * activations };
+  return { held: 4 * weights, working: 4 * weights + 4 * activations };
 }
 
-function widestPart(model: LanguageModel, seqLen: number): number {
+/** A forward pass. */
+export function widestPart(model: LanguageModel, seqLen: number): number {
   const parts = model.blocks.flatMap((block) => block.parts);
   return Math.max(0, ...parts.map((part) => 1.5 * partBytes(part) + batchMemory(part, seqLen)));
 }

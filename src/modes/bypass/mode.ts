@@ -1,11 +1,10 @@
 import { InputError } from "../../core/errors.js";
 import { fingerprint } from "../../model/fingerprint.js";
 import type { LanguageModel } from "../../model/language-model.js";
-import { isSparse, sizeOf } from "../../model/model.js";
+import { blockBytes, isSparse } from "../../model/model.js";
 import type { SubBlock } from "../../model/sub-block.js";
-import { weightBytes } from "../../model/weight.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
-import { partBytes, trainingMemory } from "../../runtime/memory.js";
+import { partBytes, trainingMemory, widestPart } from "../../runtime/memory.js";
 import { Stream } from "../../runtime/stream.js";
 import { takeColumns } from "../../tensor/layout.js";
 import type { Floats } from "../../tensor/tensor.js";
@@ -55,21 +54,17 @@ export const bypass: Mode<BypassConfig, undefined, LanguageModel> = {
       BYPASS_DEFAULTS,
     );
     const streams = 2 * 4 * (trainingSamples + validationSamples) * seqLen * teacher.head.spec.hiddenSize;
-    const widest = Math.max(
-      ...[model, teacher].flatMap(({ blocks }) =>
-        blocks.map(({ parts }) => {
-          const { held, working } = trainingMemory(parts, batchSize, seqLen);
-          return working + Math.min(held, memoryBudget) + Math.min(streams, activationBudget);
-        }),
-      ),
-    );
+    const training = model.blocks.map(({ parts }) => {
+      const { held, working } = trainingMemory(parts, batchSize, seqLen);
+      return working + Math.min(held, memoryBudget);
+    });
     return {
       model,
       summary: `${summary} for each block, on the ${config.inputs}'s inputs`,
       notes,
       calibrates: true,
-      memoryBytes: widest,
-      savedBytes: sizeOf(model).weight_bytes - weightBytes(model.embedding),
+      memoryBytes: Math.max(widestPart(teacher, seqLen), ...training) + Math.min(streams, activationBudget),
+      savedBytes: blockBytes(model),
       // Two sets of saved streams, and checkpoints of one block: its best weights, and two with both moments.
       workBytes:
         2 * streams +

@@ -18,7 +18,7 @@ export function pruningMemory(
       const inner = Math.max(...part.ports.writers.map((layer) => part.weights[`${layer}.weight`].shape[1]));
       const activations = 4 * calibrationTokens * (2 * inner + 3 * part.spec.hiddenSize);
       return (
-        4 * partBytes(part) + batchMemory(part, seqLen) + 7 * 4 * inner ** 2 + Math.min(activations, activationBudget)
+        3 * partBytes(part) + batchMemory(part, seqLen) + 4.5 * 4 * inner ** 2 + Math.min(activations, activationBudget)
       );
     });
   if (config.importance !== "gradient") return Math.max(...needs);

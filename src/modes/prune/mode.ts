@@ -2,6 +2,7 @@ import { ConfigError } from "../../core/errors.js";
 import { hashOf } from "../../core/hash.js";
 import { toBatches } from "../../data/batches.js";
 import type { LanguageModel } from "../../model/language-model.js";
+import { blockBytes } from "../../model/model.js";
 import type { SubBlock } from "../../model/sub-block.js";
 import { streamBlocks } from "../../runtime/block-streaming.js";
 import { BATCH_TOKENS, Stream } from "../../runtime/stream.js";
@@ -38,6 +39,7 @@ export const prune: Mode<PruneConfig, Outline, LanguageModel> = {
       notes: targets.notes,
       calibrates: true,
       memoryBytes: pruningMemory(model, config, context),
+      savedBytes: blockBytes(pruned),
     };
   },
 
