@@ -25,6 +25,13 @@ function changedBytes(before: Model, after: Model): number {
   return [...weightsOf(after).values()].reduce((sum, weight) => sum + (kept.has(weight) ? 0 : weightBytes(weight)), 0);
 }
 
+/** What two streams put on the disk: in the middle of a block, or while they are saved beside those saved before. */
+function streamDiskBytes({ workload: { start, streamBytes, innerBytes }, activationBudget }: Setup): number {
+  const spilled = (bytes: number): number => Math.max(0, bytes - activationBudget);
+  const saved = (most: number): number => 2 * streamBytes * Math.min(most, start.blocks.length - 1);
+  return Math.max(saved(1) + spilled(3 * streamBytes + innerBytes), saved(2) + spilled(2 * streamBytes));
+}
+
 /** Takes the model's shapes through every mode and export, so that whatever cannot work is refused before any work. */
 export function planRun(setup: Setup, device: string): Plan {
   const { config, workload } = setup;
@@ -51,9 +58,7 @@ export function planRun(setup: Setup, device: string): Plan {
   }));
   const needs = [...steps.map(({ memoryBytes = 0 }) => memoryBytes), ...workload.memory(calibrates, files)];
 
-  const spilled = (bytes: number): number => Math.max(0, bytes - setup.activationBudget);
-  // Two streams are saved between blocks, and the two saved before are removed only then.
-  const streams = 4 * workload.streamBytes + spilled(6 * workload.streamBytes);
+  const streams = streamDiskBytes(setup);
   const work = steps.map(({ workBytes, calibrates: streamed }) => workBytes ?? (streamed ? streams : 0));
   const exported = files.reduce((sum, { weight_bytes }) => sum + weight_bytes, 0);
 

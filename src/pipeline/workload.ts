@@ -20,6 +20,8 @@ export interface Workload {
   readonly notes: readonly string[];
   /** Of one model's state over the calibration samples. */
   readonly streamBytes: number;
+  /** Of the widest value inside a block, over the same. */
+  readonly innerBytes: number;
   /** What each step holds that is not a mode. */
   memory(calibrates: boolean, exports: Plan["exports"]): number[];
   /** As token ids. */

@@ -5,7 +5,7 @@ import { ConfigError } from "../../core/errors.js";
 import { statIfThere } from "../../core/files.js";
 import { readJsonObject } from "../../core/json.js";
 import type { Monitor } from "../../core/monitor.js";
-import type { LanguageModel } from "../../model/language-model.js";
+import { type LanguageModel, linearSets } from "../../model/language-model.js";
 import { sizeOf } from "../../model/model.js";
 import { layerChanges } from "../../report/layers.js";
 import { decodingMemory, scoringMemory } from "../../runtime/memory.js";
@@ -30,6 +30,10 @@ async function idleFiles({ steps, fidelity, data }: RunConfig, model: LanguageMo
     if (file && (await statIfThere(file))) keys.push(key);
   }
   return keys;
+}
+
+function widestInput(model: LanguageModel): number {
+  return linearSets(model).reduce((most, [{ weight }]) => Math.max(most, weight.shape[1]), 0);
 }
 
 /** `guard` is told of the models' folders before any data is read. */
@@ -73,6 +77,7 @@ export async function languageWorkload(
     data: { calibration: calibration.report, evaluation: config.fidelity && evaluation.report },
     notes: unread.map((key) => `data.${key} is not read, as this run neither calibrates nor checks.`),
     streamBytes: 4 * calibration.report.tokens * original.head.spec.hiddenSize,
+    innerBytes: 4 * calibration.report.tokens * widestInput(start),
 
     memory(calibrates, exports) {
       const writing =

@@ -172,6 +172,7 @@ export async function networkWorkload(
         : []),
     ],
     streamBytes: reports.calibration.samples * activationBytes(original).largest,
+    innerBytes: 3 * reports.calibration.samples * activationBytes(original).largest,
     memory: () => [16 * sizeOf(original).parameters + 2 * activationBytes(original).all],
     calibration: noText,
     training: noText,
