@@ -12,17 +12,18 @@ export default async function stages({ folder, smoke }) {
     `data.seq_len=${length}`,
   ]);
   const sum = (key) => Object.values(found).reduce((all, stage) => all + stage[key], 0);
-  const whole = { seconds: sum("seconds"), engine: sum("engine"), products: sum("products") };
+  const whole = Object.fromEntries(["seconds", "engine", "float32", "int8"].map((key) => [key, sum(key)]));
+  const rates = Object.entries(peak).map(([type, rate]) => `${((2 * rate) / 1e9).toFixed(0)} in ${type}`);
   return {
-    title: `${basename(model)}: the stages of w4a16, where a plain product reaches ${((2 * peak) / 1e9).toFixed(0)} GFLOP/s`,
+    title: `${basename(model)}: the stages of w4a16, where a plain product reaches ${rates.join(" and ")} G operations/s`,
     rows: [
-      ["", "time, s", "in the engine, s", "TFLOP", "share of the peak, %"],
-      ...Object.entries({ ...found, "the whole run": whole }).map(([name, { seconds, engine, products }]) => [
+      ["", "time, s", "in the engine, s", "float32, T operations", "int8", "share of the peak, %"],
+      ...Object.entries({ ...found, "the whole run": whole }).map(([name, { seconds, engine, float32, int8 }]) => [
         name,
         seconds.toFixed(1),
         engine.toFixed(1),
-        ((2 * products) / 1e12).toFixed(2),
-        ((100 * products) / seconds / peak).toFixed(0),
+        ...[float32, int8].map((products) => ((2 * products) / 1e12).toFixed(2)),
+        ((100 * (float32 / peak.float32 + int8 / peak.int8)) / seconds).toFixed(0),
       ]),
     ],
     failures: [],
