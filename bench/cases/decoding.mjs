@@ -29,7 +29,7 @@ export default async function decoding({ folder, smoke }) {
     );
   }
   const files = runs.map(({ file }) => file);
-  const speeds = await jsonFrom(python("decode_speed.py", ...(smoke ? [8, 4, 1] : [128, 64, 7]), ...files));
+  const speeds = await jsonFrom(python("decode_speed.py", ...(smoke ? [8, 4, 1] : [128, 64, 12]), ...files));
   const evaluation = { text: textFile("wikitext2-evaluation.txt"), windows: smoke ? 1 : 4, length: 512 };
   const [, ...scores] = await score(smolLM2, files, evaluation);
   return {

@@ -8,7 +8,7 @@ const run = (layers, samples) => ({
 
 export default scaleCase(
   "Ten times the samples, or the depth",
-  [run(2, 16), run(2, 160), run(20, 16)],
+  [run(3, 16), run(3, 160), run(30, 16)],
   ([base, ...grown]) =>
     grown.flatMap(({ layers, settings, seconds, peak_bytes }) => [
       ...(seconds > 10 * base.seconds ? [`${layers} blocks with ${settings} take over ten times as long`] : []),

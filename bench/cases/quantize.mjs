@@ -1,8 +1,8 @@
 /** w4a16 by each of three methods, beside llm-compressor's GPTQ and RTN. */
-import { statSync } from "node:fs";
+import { rmSync, statSync } from "node:fs";
 import { basename, join } from "node:path";
 import { smolLM2, stories260K, textFile } from "../inputs.mjs";
-import { measureAll, mtcli, python, score } from "../processes.mjs";
+import { measureAll, median, mtcli, python, score } from "../processes.mjs";
 
 const FULL = { model: smolLM2, groupSize: 64, samples: 32, length: 512 };
 const SMOKE = { model: stories260K, groupSize: 4, samples: 4, length: 64 };
@@ -13,6 +13,9 @@ const METHODS = [
   { name: "mtcli, `refit=false`", settings: ["quantize.refit=false"], peer: "gptq", share: 0.4 },
   { name: "mtcli, `algorithm=rtn`", settings: ["quantize.algorithm=rtn"], peer: "rtn", share: 0.25 },
 ];
+
+/** A run of seconds is at the mercy of one slow moment, so it is repeated, and its median counts. */
+const ROUNDS = { gptq: 1, rtn: 5 };
 
 export default async function quantize({ folder, smoke }) {
   const { model, groupSize, samples, length } = smoke ? SMOKE : FULL;
@@ -27,10 +30,20 @@ export default async function quantize({ folder, smoke }) {
     const [name, path] = [`llm-compressor, ${peer.toUpperCase()}`, join(folder, peer)];
     const methods = METHODS.filter((method) => method.peer === peer);
     const outputs = methods.map((_, index) => join(folder, `${peer}-${index}`));
-    const [theirs, ...costs] = await measureAll(`${name} and mtcli`, [
+    const commands = [
       python("llm_compressor_recipe.py", model, text, path, "W4A16", peer, groupSize, samples, length),
       ...methods.map(({ settings }, index) => mtcli("compress", ...common, `output=${outputs[index]}`, ...settings)),
-    ]);
+    ];
+    const rounds = [];
+    while (rounds.length < (smoke ? 1 : ROUNDS[peer])) {
+      for (const output of [path, ...outputs]) rmSync(output, { recursive: true, force: true });
+      rounds.push(await measureAll(`${name} and mtcli`, commands));
+    }
+    const [theirs, ...costs] = commands.map((_, index) =>
+      Object.fromEntries(
+        ["seconds", "peak_bytes"].map((key) => [key, median(rounds.map((round) => round[index][key]))]),
+      ),
+    );
     peers[peer] = { name, path, ...theirs };
     ours.push(...methods.map((method, index) => ({ ...method, ...costs[index], path: join(outputs[index], "hf") })));
   }

@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 from onnx_decoder import empty_cache, token_inputs
-from onnxruntime import InferenceSession, SessionOptions
+from onnxruntime import InferenceSession
 
 
 # The builder leaves it open in its files.
@@ -29,13 +29,21 @@ def decode(session: InferenceSession, prompt: int, count: int) -> tuple[float, l
     return times[0], times[1:]
 
 
+def load_and_decode(file: str, prompt: int, count: int) -> tuple[float, list[float]]:
+    session = InferenceSession(file)
+    decode(session, prompt, 2)
+    return decode(session, prompt, count)
+
+
 def compare(prompt: int, count: int, rounds: int, files: list[str]) -> list[dict[str, float]]:
-    """The files take turns, so that a slow spell of the machine falls on all."""
-    options = SessionOptions()
-    # Otherwise an idle session's threads spin on the cores that the next one needs.
-    options.add_session_config_entry("session.force_spinning_stop", "1")
-    sessions = [InferenceSession(file, options) for file in files]
-    runs = zip(*([decode(session, prompt, count) for session in sessions] for _ in range(rounds)))
+    """The files take turns, so that a slow spell of the machine falls on all.
+
+    Each is loaded anew and alone: of two copies of one file that are loaded together, the later can be a tenth faster.
+    """
+    runs: list[list[tuple[float, list[float]]]] = [[] for _ in files]
+    for turn in range(rounds):
+        for index in np.roll(range(len(files)), turn):
+            runs[index].append(load_and_decode(files[index], prompt, count))
     return [
         {
             "prompt": prompt / statistics.median(first for first, _ in own),
