@@ -13,7 +13,7 @@ const FULL = [
   [STORIES, "modes=[prune,bypass] prune.ffn_size=96 bypass.training_tokens=256e3", 0.56],
   [STORIES, "modes=[prune,bypass] prune.kv_heads=3 bypass.training_tokens=256e3", 0.09],
   [STORIES, "modes=[prune,distill] prune.ffn_size=96 distill.training_tokens=1e6", 0.22],
-  [SMOL, "modes=[quantize,bypass] quantize.group_size=64 bypass.training_tokens=1e5", 0.1],
+  [SMOL, "modes=[quantize,bypass] quantize.group_size=64 quantize.products=float bypass.training_tokens=1e5", 0.1],
   [SMOL, "modes=[puzzletron] puzzletron.constraints.weights_mib=120 puzzletron.precisions=[w4a16,w8a16,bf16]", 0.08],
   [
     STORIES,
