@@ -1,4 +1,4 @@
-import { ConfigError } from "../../core/errors.js";
+import { ConfigError, MtcliError } from "../../core/errors.js";
 import { toBatches } from "../../data/batches.js";
 import { isCalibrated } from "../../graph/rounding.js";
 import { multipliesBytes } from "../../linalg/byte-products.js";
@@ -176,7 +176,15 @@ export const quantize: Mode<QuantizeConfig, QuantizeState, LanguageModel> = {
 
   widthRule,
 
-  needsNoText: (model, config) => streamCount(methodOf(config, 1), assignEncodings(model, config).formats) === 0,
+  needsNoText(model, config) {
+    try {
+      return streamCount(methodOf(config, 1), assignEncodings(model, config).formats) === 0;
+    } catch (error) {
+      // The plan refuses it, after the checks that come first.
+      if (error instanceof MtcliError) return false;
+      throw error;
+    }
+  },
 
   apply: (model, config, context) => quantizeTo(model, assignEncodings(model, config).formats, config, context),
 
