@@ -84,8 +84,8 @@ export function sizeOf(model: Model): ModelSize {
 }
 
 /** The weights' bytes without a language model's embedding and head. */
-export function blockBytes({ blocks }: Model): number {
-  const weights = blocks.flatMap(({ parts }): Weight[] => parts.flatMap((part) => Object.values(part.weights)));
+export function blockBytes(model: Model): number {
+  const weights = model.blocks.flatMap(({ parts }): Weight[] => parts.flatMap((part) => Object.values(part.weights)));
   return weights.reduce((sum, weight) => sum + weightBytes(weight), 0);
 }
 
