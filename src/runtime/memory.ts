@@ -64,5 +64,6 @@ export function scoringMemory(model: LanguageModel, prompts: number, length: num
   const { vocabSize, hiddenSize } = model.head.spec;
   const head = Math.min(cacheBytes, 4 * elementCount(model.head.weights[HEAD_WEIGHT].shape));
   const stream = 4 * Math.min(prompts * length, SCORING_TOKENS + length) * 2 * hiddenSize;
-  return stream + head + 2 * 4 * logitRows(vocabSize) * vocabSize + widestPart(model, length);
+  // A chunk of logits and the engine's copy of it, and those of the chunk before until they are collected.
+  return stream + head + 4 * 4 * logitRows(vocabSize) * vocabSize + widestPart(model, length);
 }

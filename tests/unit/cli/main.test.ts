@@ -63,7 +63,7 @@ describe("compress", () => {
     const report = readJson(large.output, "report.json");
     expect(report.data.calibration).toMatchObject({ documents: 1, available_tokens: 100_001, tokens: 256 * 128 });
     expect(report.memory.peak_bytes).toBeGreaterThan(50e6);
-    expect(report.memory.peak_bytes).toBeLessThan(1.3 * report.memory.expected_bytes);
+    expect(report.memory.peak_bytes).toBeLessThanOrEqual(report.memory.expected_bytes);
     expect(report.memory.expected_bytes).toBeLessThan(1e9);
   });
 
