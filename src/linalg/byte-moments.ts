@@ -3,7 +3,7 @@ import { buildGraph } from "../graph/builder.js";
 import type { Graph } from "../graph/graph.js";
 import { rowEnergies, toBytes, unsignedTranspose } from "../kernels/bytes.js";
 import { setSubmatrix, submatrix, takeRows, transpose } from "../tensor/layout.js";
-import { type Floats, floats, type RowRange, rowRanges, rowsOf, type Tensor } from "../tensor/tensor.js";
+import { type Floats, floats, type RowRange, rowRanges, rowsOf, stackRows, type Tensor } from "../tensor/tensor.js";
 import { byteProduct, SIGNED, UNSIGNED } from "./byte-products.js";
 import { tilesOf } from "./moments.js";
 import { multiply } from "./multiply.js";
@@ -33,15 +33,6 @@ function weightedRows(matrix: Floats, rows: readonly number[], weights: Float32A
     shape,
     data.map((value, i) => value * weights[rows[Math.floor(i / shape[1])]]),
   );
-}
-
-function stacked(pieces: readonly Floats[]): Floats {
-  const result = floats([pieces.reduce((sum, { shape }) => sum + shape[0], 0), pieces[0].shape[1]]);
-  pieces.reduce((start, { data }) => {
-    result.data.set(data, start);
-    return start + data.length;
-  }, 0);
-  return result;
 }
 
 /**
@@ -106,13 +97,13 @@ export class ByteMomentSums {
   private async addLoud(): Promise<void> {
     const pieces = this.loud.splice(0);
     if (pieces.length === 0) return;
-    const x = stacked(pieces.map((rows) => rows.x));
+    const x = stackRows<"float32">(pieces.map((rows) => rows.x));
     const all: RowRange = [0, x.shape[0]];
     for (const [index, name] of [...this.graph.outputs.keys()].entries()) {
       const strip = this.strips[index];
       const [a, b] = strip
         ? [submatrix(x, all, [0, strip[1]]), submatrix(x, all, strip)]
-        : [x, stacked(pieces.map((rows) => rows.y as Floats))];
+        : [x, stackRows<"float32">(pieces.map((rows) => rows.y as Floats))];
       const plus = floatsIn(this.sums, name);
       this.sums = { ...this.sums, [name]: await multiply(this.backend, a, b, { transposeA: true, plus }) };
     }

@@ -91,6 +91,13 @@ export function rowsOf<T extends Tensor>(tensor: T, [start, end]: RowRange): T {
   return { ...tensor, shape: [end - start, ...rest], data: tensor.data.subarray(start * stride, end * stride) };
 }
 
+/** The rows of tensors of one type and one width, one after the other. */
+export function stackRows<D extends DType>(pieces: readonly Tensor<D>[]): Tensor<D> {
+  const { dtype, shape } = pieces[0] as Tensor;
+  const rows = pieces.reduce((sum, piece) => sum + piece.shape[0], 0);
+  return fromBytes(dtype as D, shape.with(0, rows), Buffer.concat(pieces.map(bytesOf)));
+}
+
 /** Cuts `count` rows into consecutive ranges of at most `size`. */
 export function rowRanges(count: number, size: number): RowRange[] {
   return Array.from({ length: Math.ceil(count / size) }, (_, i) => [i * size, Math.min(count, (i + 1) * size)]);

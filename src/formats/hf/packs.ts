@@ -6,7 +6,7 @@ import { expertModule } from "../../model/sub-blocks/moe.js";
 import { floatDTypeOf, isQuantized, readFloats, readQuantized, type Stored, type Weight } from "../../model/weight.js";
 import { narrow } from "../../tensor/float-formats.js";
 import { type QuantizedTensor, quantizedRows, stackQuantized } from "../../tensor/quantized.js";
-import { bytesOf, floats, fromBytes, type RowRange, rowsOf, type Shape } from "../../tensor/tensor.js";
+import { type FloatDType, floats, type RowRange, rowsOf, type Shape, stackRows } from "../../tensor/tensor.js";
 import { isPlainMxfp4 } from "./mxfp4-experts.js";
 
 export interface Pack {
@@ -20,17 +20,8 @@ export interface Pack {
 }
 
 function stacked(pieces: readonly Stored[]): Stored {
-  const [first] = pieces;
-  if (isQuantized(first)) return stackQuantized(pieces.filter(isQuantized));
-  const shape = first.shape.with(
-    0,
-    pieces.reduce((sum, piece) => sum + piece.shape[0], 0),
-  );
-  return fromBytes(
-    first.dtype,
-    shape,
-    Buffer.concat(pieces.flatMap((piece) => (isQuantized(piece) ? [] : bytesOf(piece)))),
-  );
+  if (isQuantized(pieces[0])) return stackQuantized(pieces.filter(isQuantized));
+  return stackRows<FloatDType>(pieces.flatMap((piece) => (isQuantized(piece) ? [] : [piece])));
 }
 
 /** The members' rows, one after the other. They must have one encoding. */
